@@ -44,7 +44,7 @@ def suits(kind: Any, wanted: type) -> bool:
         return all(suits(item, wanted) for item in kind)
     if is_array_like(kind):
         return suits(kind.dtype, wanted)
-    if wanted is int and kind == types.uint64:  # might not fit the signed integers that samplers work in
+    if wanted is int and types.unliteral(kind) == types.uint64:  # might not fit a signed integer
         return False
     return isinstance(kind, (*_REAL, types.Omitted, int, float))  # a default may come as its value
 

@@ -20,7 +20,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from rarely.engines.compiled.rng import stream
 from rarely.engines.compiled.rng.lanes import WORD
 from rarely.engines.compiled.rng.stream import BUFFER_WORDS, KINDS, STATE_WORDS, words_type
-from rarely.jit import cached
 
 # Where things lie in the memory, in words. The state comes first.
 _BUFFERS = STATE_WORDS
@@ -143,7 +142,7 @@ def precompiled(returns: Any, *parameters: Any) -> Callable[[Callable[..., Any]]
 
 @functools.cache
 def _compile(function: Callable[..., Any], signature: Any) -> Any:
-    dispatcher = cached(function)
+    dispatcher = stream.cached_by_package(function)
     dispatcher.compile(signature)
     return dispatcher.overloads[signature.args]
 

@@ -67,11 +67,14 @@ class Lanes:
         return self._call("sqrt", self.value)
 
     def polynomial(self, coefficients: Sequence[float]) -> Lanes:
-        """Horner's rule; the constant term comes first."""
-        total = self._operand(coefficients[-1])
-        for coefficient in reversed(coefficients[:-1]):
-            total = self._call("fmuladd", total, self.value, self._operand(coefficient)).value
-        return self._holding(total)
+        """Estrin's scheme, whose products need not wait for each other. The constant term comes first."""
+        terms, power = [self._operand(coefficient) for coefficient in coefficients], self
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            unpaired = terms[-1:] if len(terms) % 2 else []
+            terms = [self._call("fmuladd", high, power.value, low).value for low, high in pairs] + unpaired
+            power *= power
+        return self._holding(terms[0])
 
     def _call(self, name: str, *arguments: ir.Value) -> Lanes:
         kind = ir.FunctionType(REALS, [REALS] * len(arguments))

@@ -36,7 +36,7 @@ def implementation({signature}):
 _MANY = """
 def implementation({signature}):
     {as_arrays}
-    out = np.empty({shape}, dtype)
+    out = np.empty({shape}, result_type)
     {checks}
     for index in np.ndindex(out.shape):
         out[index] = sampler(rng, {numbers})
@@ -80,8 +80,8 @@ def implement(sampler: Callable[..., Any], signature: str, given: dict[str, Any]
         checks="; ".join(f"check_fits({name}_array.shape, out.shape)" for name in arrays),
         numbers=", ".join(f"{_CASTS[annotations[name]]}({number})" for name, number in numbers.items()),
     )
-    dtype = np.int64 if annotations["return"] is int else np.float64
-    return _define(source, "implementation", sampler=sampler, dtype=dtype)
+    result_type = np.int64 if annotations["return"] is int else np.float64
+    return _define(source, "implementation", sampler=sampler, result_type=result_type)
 
 
 def _define(source: str, name: str, **namespace: Any) -> Any:

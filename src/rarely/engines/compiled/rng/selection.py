@@ -6,7 +6,14 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from rarely.engines.compiled.rng.arguments import inlined, inlined_overload, is_absent, is_size, is_vector
+from rarely.engines.compiled.rng.arguments import (
+    inlined,
+    inlined_overload,
+    is_absent,
+    is_size,
+    is_vector,
+    suits,
+)
 from rarely.engines.compiled.rng.discrete import draw_below
 from rarely.engines.compiled.rng.generator import next_exponential, next_uniform
 from rarely.engines.compiled.rng.methods import overload_rng
@@ -63,7 +70,7 @@ def _pick(rng: Any, count: int, p: Any) -> int:
     weights = indexable(p)
     # The running sum repeats the additions of the total, so it ends above the target.
     target = next_uniform(rng) * checked_total(weights)
-    index, running = 0, float(weights[0])
+    index, running = 0, np.float64(weights[0])
     while running <= target:
         index += 1
         running += weights[index]
@@ -144,7 +151,7 @@ def _choice(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = No
 
     if not is_size(size) or not (is_absent(p) or is_vector(p)):
         return None
-    if isinstance(a, types.Integer) and a != types.uint64:
+    if isinstance(a, types.Integer) and suits(a, int):
         return one_index if is_absent(size) else indices
     if is_vector(a):
         return one_item if is_absent(size) else items

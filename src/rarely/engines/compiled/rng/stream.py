@@ -6,6 +6,9 @@ mixer of SplitMix64 (Steele, Lea and Flood 2014). The network is one-to-one, so 
 two streams start alike, and on a cycle of length 2^256 - 1 they do not meet.
 """
 
+import zlib
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rarely.engines.compiled.rng import transforms
-from rarely.engines.compiled.rng.lanes import LANES, WORD, WORDS, Lanes, Rows, broadcast
+from rarely.engines.compiled.rng.lanes import LANES, REALS, WORD, WORDS, Lanes, Rows, broadcast
 from rarely.jit import cached
 
 KINDS = BITS, UNIFORM, EXPONENTIAL, NORMAL = range(4)
@@ -26,6 +29,16 @@ words_type = types.CPointer(types.uint64)
 _ROWS = BUFFER_WORDS // LANES
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15
 _FEISTEL_ROUNDS = 8
+
+
+def cached_by_package(function: Callable[..., Any]) -> Any:
+    """Like `cached`, but compiled afresh when any file of this package changes.
+
+    Numba watches only the function's own file, and stale code would misread the generator's memory.
+    """
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+    return cached(function)
 
 
 def _mix(word: Lanes) -> Lanes:
@@ -72,15 +85,19 @@ def transform(typing_context: Any, buffer: Any, kind: Any) -> Any:
             wanted = builder.icmp_signed("==", kind, WORD(case))
             with builder.if_then(wanted), cgutils.for_range(builder, WORD(_ROWS)) as loop:
                 buffer[loop.index] = function(buffer[loop.index])
-        wanted = builder.icmp_signed("==", kind, WORD(NORMAL))
-        with builder.if_then(wanted), cgutils.for_range(builder, WORD(_ROWS // 2)) as loop:
-            first, second = loop.index, builder.add(loop.index, WORD(_ROWS // 2))
-            buffer[first], buffer[second] = transforms.normal_pair(buffer[first], buffer[second])
+        with builder.if_then(builder.icmp_signed("==", kind, WORD(NORMAL))):
+            # Two short loops overlap their iterations better than one long one.
+            with cgutils.for_range(builder, WORD(_ROWS // 2)) as loop:
+                buffer[loop.index] = transforms.exponential(buffer[loop.index])
+            with cgutils.for_range(builder, WORD(_ROWS // 2)) as loop:
+                first, second = loop.index, builder.add(loop.index, WORD(_ROWS // 2))
+                energy = buffer[first].view(REALS)
+                buffer[first], buffer[second] = transforms.normal_pair(energy, buffer[second])
 
     return types.void(words_type, types.int64), generate
 
 
-@cached
+@cached_by_package
 def _fill(out: np.ndarray, key0: np.uint64, key1: np.uint64, kind: int) -> None:
     state, buffer = np.empty(STATE_WORDS, np.uint64), np.empty(BUFFER_WORDS, np.uint64)
     numbers = buffer.view(np.float64)

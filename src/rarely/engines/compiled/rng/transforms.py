@@ -30,9 +30,12 @@ def exponential(word: Lanes) -> Lanes:
     return _minus_log(word.to_real().polynomial([2.0**-65, 2.0**-64]).at_most(1 - 2.0**-53))
 
 
-def normal_pair(radius_word: Lanes, angle_word: Lanes) -> tuple[Lanes, Lanes]:
-    """The top 52 bits of the angle pick a point on a quarter of the circle, and the last two the quarter."""
-    radius = (exponential(radius_word) * 2.0).sqrt()
+def normal_pair(energy: Lanes, angle_word: Lanes) -> tuple[Lanes, Lanes]:
+    """Two normals from an exponential and a word.
+
+    The top 52 bits of the word pick a point on a quarter of the circle, and the last two pick the quarter.
+    """
+    radius = (energy * 2.0).sqrt()
     one_to_two = ((angle_word >> 12) | _BITS_OF_ONE).view(REALS)
     angle = (one_to_two - 1.5 + 2.0**-53) * (math.pi / 2)
     square = angle * angle
