@@ -93,6 +93,13 @@ def test_normals_are_linear_for_every_z():
     assert mapped(stats.norm(loc=3, scale=2), z).tolist() == (3 + 2 * z).tolist()
 
 
+def test_lognormals_need_no_table_and_are_flagged_before_they_overflow():
+    table = tabulate([stats.lognorm(2, scale=3)])
+    assert not table.pieces.size
+    assert map_rows(table, [[50]])[0, 0] == pytest.approx(3 * np.exp(100))
+    assert beyond(table, [[50], [350]]).tolist() == [False, True]
+
+
 def test_no_value_falls_in_a_gap():
     histogram = stats.rv_histogram(([1, 0, 0, 3, 2], [0, 1, 2, 3, 4, 5]))
     offsets = np.geomspace(1e-13, 3, 500)

@@ -26,6 +26,7 @@ class Law:
     discrete: bool
     atoms: tuple[np.ndarray, np.ndarray] | None = None  # values and masses, where the user listed them
     sums_masses: bool = False  # its tails are sums over every value, too slow to ask for far out
+    log_spread: float = 0.0  # for a lognormal law, the s in exp(s z)
 
 
 def read(name: str, distribution: Any) -> tuple[Law | None, float, float]:
@@ -85,6 +86,7 @@ def _classic(name: str, given: Any, frozen: Any) -> tuple[Law | None, float, flo
         discrete=discrete,
         atoms=(family.xk, family.pk) if listed else None,
         sums_masses=discrete and inherited("_cdf"),
+        log_spread=shapes[0] if type(family) is type(stats.lognorm) else 0.0,
     )
     return law, location, scale
 

@@ -2,6 +2,7 @@
 
 Going through Phi(z) would lose the upper tail past z = 8, and SciPy's quantiles are slow. So each
 distinct law is tabulated once, as cubic pieces in z, and a uniform grid over z finds the piece.
+Normal and lognormal inputs need no table.
 """
 
 import warnings
@@ -12,18 +13,19 @@ import numpy as np
 
 from rarely.jit import cached
 from rarely.models.marginal_laws import Law, read
-from rarely.models.marginal_pieces import REACH, Pieces, fit
+from rarely.models.marginal_pieces import HUGE, REACH, Pieces, fit
 
 _INPUT = np.dtype(
-    [("location", "f8"), ("scale", "f8"), ("grid", "i8"), ("cells_per_unit", "f8"), ("round_up", "?")],
+    [("location", "f8"), ("scale", "f8"), ("grid", "i8"), ("stretch", "f8"), ("round_up", "?")],
     align=True,
 )
-_NORMAL = -1  # in place of a grid
+_NORMAL, _LOGNORMAL = -1, -2  # in place of a grid
 _EDGE = REACH + 1  # every grid runs from -_EDGE to _EDGE
 
 
 class Table(NamedTuple):
-    inputs: np.ndarray  # a record an input; `grid` is where its cells begin in `cells`
+    # A record an input. Its cells begin at `grid`; `stretch` turns z into cells, or into a lognormal's log.
+    inputs: np.ndarray
     cells: np.ndarray  # the first piece that reaches into each cell
     pieces: np.ndarray  # a row a piece: its first z, 1 / its width, and four coefficients
     exact: np.ndarray  # a row an input: the lowest and highest z between which the map is exact
@@ -48,6 +50,10 @@ def tabulate(distributions: Iterable[Any]) -> Table:
         law, location, scale = read(f"inputs[{i}]", distribution)
         if law is None:
             inputs[i] = location, scale, _NORMAL, 0, False
+            continue
+        if law.log_spread:
+            inputs[i] = location, scale, _LOGNORMAL, law.log_spread, False
+            exact[i, 1] = np.log(HUGE) / law.log_spread
             continue
         if law.key not in known:
             pieces = _fit(f"inputs[{i}]", law)
@@ -88,10 +94,12 @@ def map_row(table: Table, z: np.ndarray, x: np.ndarray) -> None:
     inputs, cells, pieces, _ = table
     for i in range(z.size):
         entry, value = inputs[i], z[i]
-        if entry.grid != _NORMAL and not np.isnan(value):
+        if entry.grid == _LOGNORMAL:
+            value = np.exp(entry.stretch * value)
+        elif entry.grid != _NORMAL and not np.isnan(value):
             value = min(max(value, -_EDGE), _EDGE)
             # Unsigned indices spare Numba's test for negative ones.
-            cell = entry.grid + int((value + _EDGE) * entry.cells_per_unit)
+            cell = entry.grid + int((value + _EDGE) * entry.stretch)
             first, last = cells[np.uint64(cell)], cells[np.uint64(cell + 1)]
             while first < last:
                 middle = (first + last + 1) >> 1
