@@ -53,7 +53,7 @@ def test_lanes_rows_pairs_and_refills_are_independent(lag):
 
 def test_buffers_and_precompiled_samplers_share_no_numbers():
     calls = "rng.random(), rng.normal(), rng.exponential(), rng.integers(2**40) / 2**40, rng.gamma(3)"
-    u, z, e, i, g = run(f"np.array([({calls}) for _ in range(n)])", n=N).T
+    u, z, e, i, g = np.transpose(run(f"[({calls}) for _ in range(n)]", n=N))
     columns = [u, special.ndtr(z), -np.expm1(-e), i, special.gammainc(3, g)]
     for place, first in enumerate(columns):
         for second in columns[:place]:
