@@ -1,0 +1,164 @@
+"""The engines' speed, each figure beside its aim. Name some of the groups to time only those."""
+
+import argparse
+import math
+import multiprocessing
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import rarely
+from benchmarks import entrants, models
+from benchmarks.peers import by_hand
+from benchmarks.table import Table
+from benchmarks.timing import best, one_run, peak_bytes, seconds_each
+from rarely import gallery
+from rarely.engines.compiled.rng import fill_normal
+
+Figures = Iterator[tuple[str, float, str]]  # what was measured, its value, and the aim
+
+WALK = models.climb(rarely.Markov(models.walk, 1.0, mode="compiled"))
+WALK_IN_PLANE = models.climb(rarely.Markov(models.walk_in_plane, (1.0, 0.0), mode="compiled"), models.first)
+SPLITTING = models.splitting(10_000)
+FIRST_EXAMPLE = """
+import rarely
+
+def step(x, t, rng):
+    return x - 0.01 + 0.1 * rng.standard_normal()
+
+event = rarely.Hitting(rarely.Markov(step, start=1.0), above=12.0, before=0.0)
+"""
+
+
+def compiled() -> Figures:
+    rng, normals = np.random.default_rng(1), np.empty(2**16)
+    scalar, pair = (seconds_each(one_run(event, SPLITTING)) for event in (WALK, WALK_IN_PLANE))
+    yield "a compiled call of the walk, ns", 1e9 * scalar, ""
+    yield (
+        "a bare Numba loop / ours, scalar",
+        seconds_each(lambda: models.bare_walks(50_000, rng)) / scalar,
+        ">= 1.5",
+    )
+    yield (
+        "a bare Numba loop / ours, tuple",
+        seconds_each(lambda: models.bare_walks_in_plane(50_000, rng)) / pair,
+        ">= 1.5",
+    )
+    alone = seconds_each(lambda: sum(fill_normal(normals, 1, i) or normals.size for i in range(100)))
+    yield "a call / its random number alone", scalar / alone, "<= 2"
+
+
+def threads() -> Figures:
+    one, two = (best(one_run(WALK, models.splitting(30_000), workers))[0] for workers in (1, 2))
+    yield "speed of two threads / one, on a single run", one / two, ">= 1.7"
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        pair, _ = best(lambda: sum(pool.map(_one_thread, range(2))), repeats=7)
+    yield "speed of two threads / two processes", pair / 2 / two, ">= 0.9"
+
+
+def _one_thread(_: int) -> int:
+    return one_run(WALK, models.splitting(30_000))()
+
+
+def continuous_time() -> Figures:
+    diffusion = models.climb(rarely.Diffusion(models.drift, 1.0, 1.0, dt=0.01))
+    bridged = models.climb(rarely.Markov(models.walk_with_bridge, 1.0))
+    ours, by_step, plain = (seconds_each(one_run(event, SPLITTING)) for event in (diffusion, bridged, WALK))
+    yield "Diffusion / a step by hand, with the bridge", ours / by_step, "<= 1.5"
+    yield "Diffusion / a step by hand, without it", ours / plain, ""
+    jump = models.climb(rarely.Jump(models.queue_rates, [1, -1], 1), above=40)
+    queue = models.climb(rarely.Markov(models.queue_by_hand, (1.0, 0.0)), models.first, above=40)
+    method = rarely.FixedEffort(20_000, range(2, 40))
+    yield (
+        "Jump / a step by hand",
+        seconds_each(one_run(jump, method)) / seconds_each(one_run(queue, method)),
+        "<= 1.5",
+    )
+
+
+def interpreted() -> Figures:
+    vectorized = models.climb(rarely.Markov(models.walk_together, 1.0, mode="vectorized"))
+    plain = seconds_each(lambda: by_hand.fixed_effort(by_hand.climb_together, 10_000, seed=1).calls)
+    yield "vectorized / NumPy by hand", seconds_each(one_run(vectorized, SPLITTING)) / plain, "<= 1.3"
+    python = models.climb(rarely.Markov(models.walk, 1.0, mode="python"))
+    bare = seconds_each(lambda: models.python_walks(200_000, np.random.default_rng(1)))
+    added = seconds_each(one_run(python, models.splitting(50))) - bare
+    yield "added to a call by the python engine, microseconds", 1e6 * added, "< 2"
+
+
+def genealogical() -> Figures:
+    entries = ("rarely:genealogical", "particles:systematic")
+    ours, peer = (entrants.measure(entry, "gaussian-walk", seconds=3) for entry in entries)
+    ratio = (ours["seconds"] / ours["calls"]) / (peer["seconds"] / peer["calls"])
+    yield "a call of Genealogical / of the particles package", ratio, "<= 0.33"
+    events = [gallery.get("gaussian-walk", threshold=0.3 * steps, steps=steps).event for steps in (100, 1000)]
+    short, long = (one_run(event, rarely.Genealogical(100_000, alpha=0.3)) for event in events)
+    short()
+    yield "memory for 1,000 steps / for 100", peak_bytes(long) / peak_bytes(short), "about 1"
+
+
+def particles() -> Figures:
+    event = models.climb(rarely.Jump(models.queue_rates, [1, -1], 1), above=6)
+    works = [one_run(event, rarely.FixedEffort(10**power, range(2, 6))) for power in (5, 6, 7)]
+    times = [best(work, repeats=3)[0] for work in works]
+    sizes = [peak_bytes(work) for work in works]
+    for i, counts in enumerate(["1e6 particles / 1e5", "1e7 particles / 1e6"]):
+        yield f"time for {counts}", times[i + 1] / times[i], "about 10"
+        yield f"memory for {counts}", sizes[i + 1] / sizes[i], "about 10"
+
+
+def rarity() -> Figures:
+    problems = [gallery.get("drifted-walk", threshold=threshold) for threshold in (7.8, 70.0)]  # 1e-6, 1e-60
+    results = [problem.solve(rtol=0.1, seed=1, progress=False) for problem in problems]
+    growth = [result.relative_error**2 * result.calls for result in results]
+    power = math.log(growth[1] / growth[0]) / math.log(results[1].log10 / results[0].log10)
+    yield "cost from 1e-6 to 1e-60, as a power of log P", power, "about 2"
+
+
+def start_up() -> Figures:
+    def in_new_process(code: str) -> int:
+        return len(subprocess.check_output([sys.executable, "-c", code]))
+
+    yield "import rarely, s", best(lambda: in_new_process("import rarely"))[0], ""
+    whole = FIRST_EXAMPLE + "print(rarely.estimate(event, rtol=0.02, seed=1))"
+    yield "the first example in a new process, s", best(lambda: in_new_process(whole), repeats=3)[0], "< 5"
+    one_run(WALK, SPLITTING)()
+    times = []
+    for pull in np.random.default_rng().uniform(0.01, 0.02, 3):  # each is a new model
+
+        def step(x: float, t: float, rng: np.random.Generator, pull: float = pull) -> float:
+            return x - pull + 0.1 * rng.standard_normal()
+
+        began = time.perf_counter()
+        one_run(models.climb(rarely.Markov(step, 1.0, mode="compiled")), models.splitting(10))()
+        times.append(time.perf_counter() - began)
+    yield "compiling a new model, s", min(times), "< 3"
+
+
+GROUPS = {
+    group.__name__.replace("_", "-"): group
+    for group in (compiled, threads, continuous_time, interpreted, genealogical, particles, rarity, start_up)
+}
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks engine", description=__doc__)
+    parser.add_argument("groups", nargs="*", help=", ".join(GROUPS))
+    chosen = parser.parse_args(arguments).groups or GROUPS
+    if unknown := set(chosen) - set(GROUPS):
+        parser.error(f"no group {unknown.pop()!r}; there are {', '.join(GROUPS)}")
+    warnings.simplefilter("ignore", rarely.ReliabilityWarning)  # only the time matters here
+    table = Table({"figure": 52, "measured": 0, "aim": 8})
+    for name in chosen:
+        for what, value, aim in GROUPS[name]():
+            table.row(what, f"{value:.2f}", aim)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""What a user would pick instead, each tuned by hand. These modules never import `rarely`."""

@@ -1,0 +1,40 @@
+"""The best of several timings, and the peak of memory, of a whole `estimate`."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import rarely
+
+REPEATS = 5
+
+
+def best(work: Callable[[], int], repeats: int = REPEATS) -> tuple[float, int]:
+    """The least seconds that some work takes, and the count that it returns. Noise only ever adds time."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        count = work()
+        times.append(time.perf_counter() - began)
+    return min(times), count
+
+
+def seconds_each(work: Callable[[], int]) -> float:
+    seconds, count = best(work)
+    return seconds / count
+
+
+def one_run(event: Any, method: Any, workers: int = 1) -> Callable[[], int]:
+    """Work that returns its calls."""
+    return lambda: rarely.estimate(event, method, runs=1, seed=1, workers=workers, progress=False).calls
+
+
+def peak_bytes(work: Callable[[], int]) -> int:
+    """Of NumPy's and Python's memory, for work that is already compiled."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
