@@ -1,0 +1,32 @@
+"""Putting the loop, a mover and the user's functions together over a kit."""
+
+from typing import Any
+
+from rarely.engines.diffusion import diffusion_mover
+from rarely.engines.dynamics import Dynamics
+from rarely.engines.kit import Function, Kit
+from rarely.engines.loop import build_loop
+from rarely.engines.movers import jump_mover, markov_mover
+from rarely.events import SteadyState
+from rarely.models.dynamic import Diffusion, Jump
+
+
+def assemble(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> Function:
+    model, event = dynamics.model, dynamics.event
+    build = (
+        diffusion_mover if isinstance(model, Diffusion) else jump_mover if isinstance(model, Jump) else None
+    )
+    return build_loop(
+        kit,
+        (build or markov_mover)(kit, dynamics, functions),
+        score=functions.get("score") or kit.inline(_itself),
+        guide=functions.get("guide"),
+        before=functions.get("before"),
+        sign=event._sign,
+        dt=float(model.dt),
+        dwells=isinstance(event, SteadyState),
+    )
+
+
+def _itself(x: Any) -> Any:
+    return x

@@ -1,0 +1,115 @@
+"""The seam between an engine and the three ways of running a user's functions.
+
+A backend keeps nothing about a run: its answer depends on the request alone. That is what lets
+threads, processes and checkpoints give the same bits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarely.engines.particles import Particles
+
+LOW, HIGH, UNTIL = range(3)
+NO_LIMIT = 2**62
+
+# How a leg can end before its particles have stopped.
+FINISHED, HALTED, TOO_LONG, TRAIL_FULL = range(4)
+
+
+@dataclass
+class Leg:
+    """A request: move a copy of each parent until its guide leaves a window or a clock is reached."""
+
+    source: Particles
+    parents: np.ndarray
+    bounds: np.ndarray  # the rows LOW, HIGH and UNTIL, with one column, or one a parent
+    key: np.ndarray  # 128 bits; with a block's number, they name the block's random stream
+    block: int  # particles a stream
+    target: float  # the score at or over which a particle hits; NaN for none
+    floor: float  # the score at or under which it fails; NaN for none
+    horizon: float  # the clock at which it fails
+    max_steps: int  # more steps than this, for one particle, end the leg as TOO_LONG
+    steps: int = NO_LIMIT  # each particle pauses after this many
+    rungs: int = 1  # how many successive new highs of the guide to report, each in a slot
+    dwell_from: float = np.nan  # the score from which a SteadyState's tally counts
+    allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
+    traced: bool = False
+    first_block: int = 0
+
+    def part(self, start: int, stop: int) -> "Leg":
+        """The blocks from `start` to `stop`, with no more than they need, ready to be sent away."""
+        span = slice(start * self.block, stop * self.block)
+        parents = self.parents[span]
+        source = Particles(self.source.states.take(parents, 0), self.source.table.take(parents, 1))
+        bounds = self.bounds if self.bounds.shape[1] == 1 else np.ascontiguousarray(self.bounds[:, span])
+        return replace(self, source=source, parents=np.arange(len(parents)), bounds=bounds, first_block=start)
+
+    @property
+    def blocks(self) -> int:
+        return -(-len(self.parents) // self.block)
+
+
+class Trail(NamedTuple):
+    """Every state passed on a leg. A link is an index into `steps`, or -1 - i for the i-th parent."""
+
+    steps: Particles
+    previous: np.ndarray  # a link for each step
+    ends: np.ndarray  # a link for each slot
+
+
+class Moved(NamedTuple):
+    """The answer to a leg: `rungs` slots a parent, of which the unused ones read as failed."""
+
+    particles: Particles
+    calls: int
+    ending: int = FINISHED
+    trail: Trail | None = None
+
+
+def joined(parts: list[Moved], rungs: int) -> Moved:
+    """The answer to a whole leg, from those to its parts."""
+    calls, ending = sum(part.calls for part in parts), max(part.ending for part in parts)
+    if len(parts) == 1 or ending != FINISHED:
+        return parts[0]._replace(calls=calls, ending=ending)
+    particles = Particles.joined([part.particles for part in parts])
+    trails = [part.trail for part in parts if part.trail is not None]
+    if not trails:
+        return Moved(particles, calls)
+    previous, ends, steps, parents = [], [], 0, 0
+    for trail in trails:
+        previous.append(trail.previous + np.where(trail.previous < 0, -parents, steps))
+        ends.append(trail.ends + np.where(trail.ends < 0, -parents, steps))
+        steps, parents = steps + len(trail.steps), parents + len(trail.ends) // rungs
+    passed = Particles.joined([trail.steps for trail in trails])
+    return Moved(particles, calls, FINISHED, Trail(passed, np.concatenate(previous), np.concatenate(ends)))
+
+
+class Backend:
+    """Runs the user's functions for one event."""
+
+    mode: str
+    notes: tuple[str, ...] = ()  # reasons to distrust every result of this model
+
+
+class DynamicBackend(Backend):
+    example: Any  # a start, as the user wrote it
+    max_steps: int  # the default limit on the length of a path
+
+    def block_size(self, count: int) -> int:
+        """Particles a random stream. It depends on their number alone, never on the workers."""
+        raise NotImplementedError
+
+    def start(self, count: int, key: np.ndarray) -> np.ndarray:
+        """A batch of starting states."""
+        raise NotImplementedError
+
+    def walk(self, leg: Leg, halt: np.ndarray, threads: int = 1) -> Moved:
+        """Carry out a leg, giving up soon after `halt[0]` is set."""
+        raise NotImplementedError
+
+    def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
+        """The two rows of `potential(x, t, memory)` over a batch."""
+        raise NotImplementedError

@@ -1,0 +1,152 @@
+"""The compiled engine: the user's functions inlined into the particle loop, on threads."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rarely.engines import loop
+from rarely.engines.backend import FINISHED, TRAIL_FULL, DynamicBackend, Leg, Moved, Trail
+from rarely.engines.compiled.functions import NotCompilable
+from rarely.engines.compiled.kernels import kernels_for, potential_kernel
+from rarely.engines.compiled.threads import on_threads
+from rarely.engines.dynamics import Dynamics
+from rarely.engines.kit import DOING, FUNCTIONS, WHEN
+from rarely.engines.particles import CLOCK, GUIDE, ROWS, Particles
+from rarely.errors import ModelError, model_error
+from rarely.models import states
+
+_WORTH_A_THREAD = 150e-6  # seconds of work; waking a thread costs about a third of it
+_CACHE_LINES = 256  # bytes of padding, so that two threads never write to one cache line
+_NO_TRAIL = (np.empty(0, np.uint8), np.empty((ROWS, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
+
+
+class CompiledBackend(DynamicBackend):
+    mode = "compiled"
+    max_steps = 10**8
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.example = dynamics, dynamics.example
+        self.kernels = kernels_for(dynamics)
+        self._dtype, self._shape = self.kernels.layout.dtype, self.kernels.layout.shape
+        self._work_bytes = 2 * self.kernels.layout.stride + _CACHE_LINES
+        self._seconds_a_particle = math.inf
+        self._steps_a_particle = 2.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompiledBackend, (self.dynamics,)
+
+    def block_size(self, count: int) -> int:
+        return min(512, max(4, count // 32))
+
+    def start(self, count: int, key: np.ndarray) -> np.ndarray:
+        batch = self._empty(count)
+        if self.kernels.start is None:
+            batch[:] = self.example if self.dynamics.vector is None else self.dynamics.vector
+            return batch
+        try:
+            self.kernels.start(_bytes(batch), count, key, np.zeros(self._work_bytes, np.uint8))
+        except Exception as error:
+            raise ModelError(f"start failed: {type(error).__name__}: {error}") from error
+        return batch
+
+    def walk(self, leg: Leg, halt: np.ndarray, threads: int = 1) -> Moved:
+        count = len(leg.parents)
+        if leg.traced:
+            return self._traced(leg, halt)
+        if threads > 1:
+            worth = count * self._seconds_a_particle / _WORTH_A_THREAD
+            threads = max(1, int(min(threads, leg.blocks, worth + 1)))
+        began = time.perf_counter()
+        moved, _ = self._walk(leg, halt, threads, _NO_TRAIL)
+        if moved.calls:
+            self._seconds_a_particle = (time.perf_counter() - began) * threads / count
+        return moved
+
+    def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
+        answers, times = np.array([memory, memory]), particles.clock * self.dynamics.model.dt
+        place = np.zeros(1, np.int64)
+        try:
+            try:
+                kernel = potential_kernel(self.kernels, potential)
+            except NotCompilable:  # it is called at selections only, so plain Python will do
+                for place[0] in range(len(times)):
+                    i = int(place[0])
+                    answers[:, i] = potential(self._shown(particles.states[i]), times[i], memory[i])
+            else:
+                kernel(_bytes(particles.states), times, answers, np.zeros(self._work_bytes, np.uint8), place)
+        except Exception as error:
+            state = self._shown(particles.states[place[0]])
+            raise model_error("potential", error, state, times[place[0]]) from error
+        return answers
+
+    def _traced(self, leg: Leg, halt: np.ndarray) -> Moved:
+        """A leg repeats exactly, so one that overflows its trail is simply made again with more room."""
+        count = len(leg.parents)
+        room = math.ceil(count * self._steps_a_particle) + 64
+        while True:
+            steps = Particles(self._empty(room), np.zeros((ROWS, room)))
+            previous, ends = np.empty(room, np.int64), np.full(count * leg.rungs, -1)
+            moved, length = self._walk(leg, halt, 1, (_bytes(steps.states), steps.table, previous, ends))
+            if moved.ending != TRAIL_FULL:
+                self._steps_a_particle = 1.5 * moved.calls / count + 1
+                return moved._replace(
+                    trail=Trail(steps.take(np.arange(length)), previous[:length].copy(), ends)
+                )
+            room *= 4
+
+    def _walk(self, leg: Leg, halt: np.ndarray, threads: int, trail: tuple[Any, ...]) -> tuple[Moved, int]:
+        slots = len(leg.parents) * leg.rungs
+        out = Particles(self._empty(slots), np.empty((ROWS, slots)))
+        if leg.rungs > 1:
+            out.table[GUIDE] = -math.inf
+        source = np.ascontiguousarray(leg.source.states, self._dtype)
+        buffers = (
+            _bytes(source),
+            leg.source.table,
+            leg.parents,
+            leg.bounds,
+            leg.key,
+            _bytes(out.states),
+            out.table,
+        )
+        settings, counters = loop.settings(leg, len(trail[2])), np.zeros(loop.COUNTERS, np.int64)
+
+        def work() -> tuple[int, np.ndarray, np.ndarray]:
+            noted, scene = np.empty(self._work_bytes, np.uint8), np.empty(_CACHE_LINES // 8)
+            try:
+                ending = self.kernels.loop(settings, buffers, trail, counters, halt, noted, scene)
+            except Exception as error:
+                counters[loop.ABANDONED] = 1
+                function, when = FUNCTIONS[int(scene[DOING])], scene[WHEN] * self.dynamics.model.dt
+                raise model_error(function, error, self._shown(self._noted(noted)[0]), when) from error
+            if ending != FINISHED:
+                counters[loop.ABANDONED] = 1
+            return ending, noted, scene
+
+        ending, noted, scene = (
+            max(on_threads(work, threads), key=lambda end: end[0]) if threads > 1 else work()
+        )
+        if ending != FINISHED:
+            out = Particles.unseen(self._noted(noted))
+            out.table[CLOCK] = scene[WHEN]
+        return Moved(out, int(counters[loop.CALLS]), ending), int(counters[loop.TRAIL_LENGTH])
+
+    def _empty(self, count: int) -> np.ndarray:
+        return np.empty((count, *self._shape), self._dtype)
+
+    def _noted(self, work: np.ndarray) -> np.ndarray:
+        return work[: self.kernels.layout.stride].view(self._dtype).reshape(1, *self._shape)
+
+    def _shown(self, state: np.ndarray) -> Any:
+        if self.dynamics.vector is not None:
+            return self.dynamics.shown(state.tolist())
+        if isinstance(self.example, tuple):
+            return states.retuple(self.example, state.item())
+        return state.copy() if self._shape else state.item()
+
+
+def _bytes(batch: np.ndarray) -> np.ndarray:
+    return batch.reshape(-1).view(np.uint8)

@@ -1,0 +1,163 @@
+"""Machine instructions that Numba has no words for.
+
+The loop works on raw pointers: an array that passes through it would be reference-counted, with an
+atomic instruction each time.
+"""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np import arrayobj
+
+_ON_STACK = 2048  # bytes; the compiler can keep a small stack buffer in registers
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+@intrinsic
+def add(_: Any, counters: Any, index: Any, amount: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", builder.gep(arguments[0], [arguments[1]]), arguments[2], "monotonic")
+
+    return types.int64(counters, types.int64, types.int64), emit
+
+
+@intrinsic
+def peek(_: Any, flags: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(builder.gep(arguments[0], [arguments[1]]), "monotonic", 8)
+
+    return types.int64(flags, types.int64), emit
+
+
+@intrinsic
+def real(_: Any, value: Any) -> Any:
+    return types.float64(types.float64), lambda context, builder, signature, arguments: arguments[0]
+
+
+def stack_floats(size: int) -> Any:
+    @intrinsic
+    def scratch(_: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return cgutils.alloca_once(builder, ir.DoubleType(), size=max(size, 1))
+
+        return types.CPointer(types.float64)(), emit
+
+    return scratch
+
+
+def room_for(size: int) -> Any:
+    """(heap) -> `size` bytes: on the stack if that is few, else the heap's."""
+
+    @intrinsic
+    def room(_: Any, heap: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if size > _ON_STACK:
+                return arguments[0]
+            words = cgutils.alloca_once(builder, ir.IntType(64), size=math.ceil(size / 8))
+            return builder.bitcast(words, arguments[0].type)
+
+        return heap(heap), emit
+
+    return room
+
+
+def reader(kind: Any, stride: int, shape: tuple[int, ...]) -> Any:
+    """(bytes, i) -> the i-th state there; an array state is a view, which owns nothing."""
+
+    @intrinsic
+    def read(_: Any, base: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(builder, arguments, stride)
+            if not isinstance(kind, types.Array):
+                return context.unpack_value(builder, kind, _typed(context, builder, address, kind))
+            item = context.get_abi_sizeof(context.get_data_type(kind.dtype))
+            strides = [item * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+            array = context.make_array(kind)(context, builder)
+            arrayobj.populate_array(
+                array,
+                data=_typed(context, builder, address, kind.dtype),
+                shape=[cgutils.intp_t(length) for length in shape],
+                strides=[cgutils.intp_t(length) for length in strides],
+                itemsize=cgutils.intp_t(item),
+                meminfo=None,
+            )
+            return array._getvalue()
+
+        return kind(base, types.int64), emit
+
+    return read
+
+
+def writer(kind: Any, stride: int) -> Any:
+    """(bytes, i, state): write the i-th state there."""
+
+    @intrinsic
+    def write(_: Any, base: Any, index: Any, state: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(builder, arguments, stride)
+            if isinstance(kind, types.Array):
+                source = context.make_array(kind)(context, builder, arguments[2]).data
+                cgutils.raw_memmove(builder, address, source, cgutils.intp_t(stride), 1)
+            else:
+                context.pack_value(builder, kind, arguments[2], _typed(context, builder, address, kind))
+            return context.get_dummy_value()
+
+        return types.none(base, types.int64, kind), emit
+
+    return write
+
+
+def converter(kind: Any) -> Any:
+    """(value) -> the same number or tuple, field by field in the types of `kind`."""
+
+    @intrinsic
+    def convert(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if not isinstance(kind, types.BaseTuple):
+                return context.cast(builder, arguments[0], value, kind)
+            fields = zip(cgutils.unpack_tuple(builder, arguments[0]), value, kind, strict=True)
+            return context.make_tuple(builder, kind, [context.cast(builder, *field) for field in fields])
+
+        return kind(value), emit
+
+    return convert
+
+
+@intrinsic
+def holds_nan(_: Any, value: Any) -> Any:
+    """For a number, or a tuple of them."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def test(part: Any, kind: Any) -> Any:
+            if isinstance(kind, types.Float):
+                return builder.fcmp_unordered("uno", part, part)
+            found = cgutils.false_bit
+            fields = (
+                [kind.underlying_float] * 2 if isinstance(kind, types.Complex) else getattr(kind, "types", ())
+            )
+            for index, field in enumerate(fields):
+                found = builder.or_(found, test(builder.extract_value(part, index), field))
+            return found
+
+        return test(arguments[0], value)
+
+    return types.boolean(value), emit
+
+
+def _address(builder: Any, arguments: Any, stride: int) -> Any:
+    return builder.gep(arguments[0], [builder.mul(arguments[1], ir.IntType(64)(stride))])
+
+
+def _typed(context: Any, builder: Any, address: Any, kind: Any) -> Any:
+    return builder.bitcast(address, context.get_data_type(kind).as_pointer())

@@ -1,0 +1,34 @@
+"""Ordinary threads around kernels that release the GIL.
+
+Numba's own `parallel=True` aborts under concurrent callers or after a fork; these do not.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import TypeVar
+
+_Answer = TypeVar("_Answer")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_threads(work: Callable[[], _Answer], threads: int) -> list[_Answer]:
+    """Call `work` on this thread and on `threads - 1` others, and wait for them all."""
+    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        mine = work()
+    finally:
+        others = [future for future in others if not future.cancel()]
+        if others:
+            wait(others)
+    return [mine, *(future.result() for future in others)]
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process: a forked child inherits no threads."""
+    return ThreadPoolExecutor(max(32, cores()), thread_name_prefix="rarely")

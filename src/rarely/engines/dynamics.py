@@ -1,0 +1,98 @@
+"""What the engines must know of a model beyond its description: the sizes and kinds of its parts."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rarely.engines.randomness import GlobalStreams
+from rarely.errors import ModelError, brief, model_error
+from rarely.events import DynamicEvent, Hitting
+from rarely.models import states
+from rarely.models.dynamic import Diffusion, Jump, as_vector, check_noise_shape
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    event: DynamicEvent
+    proposal: Any
+    example: Any  # a start, as the user wrote it
+    # A Diffusion or a Jump is held as a vector, whatever form its functions see.
+    vector: np.ndarray | None = None
+    moves: np.ndarray | None = None
+    noise_shape: tuple[int, ...] = ()
+    noise_varies_by_particle: bool = False  # does a vectorized noise function return a batch?
+
+    @property
+    def model(self) -> Any:
+        return self.event.model
+
+    @property
+    def bridged(self) -> bool:
+        return isinstance(self.model, Diffusion) and isinstance(self.event, Hitting)
+
+    def functions(self) -> dict[str, Any]:
+        """The user's functions, by name."""
+        named = {
+            name: getattr(self.model, name, None) for name in ("start", "step", "drift", "noise", "rates")
+        }
+        named |= {name: getattr(self.event, name, None) for name in ("score", "guide", "before")}
+        if self.proposal is not None:
+            named = {name: value for name, value in named.items() if name != "step"}
+        return {
+            name: value for name, value in (named | {"proposal": self.proposal}).items() if callable(value)
+        }
+
+    def shown(self, vector: Any) -> Any:
+        """One vector as the user's functions get it."""
+        if states.is_number(self.example):
+            return vector[0]
+        return states.retuple(self.example, vector) if isinstance(self.example, tuple) else np.array(vector)
+
+    def shown_batch(self, vectors: np.ndarray) -> Any:
+        if states.is_number(self.example) or isinstance(self.example, tuple):
+            return self.shown(list(vectors.T.copy()))
+        return vectors.copy()
+
+
+def examine(event: DynamicEvent, proposal: Any) -> Dynamics:
+    model, example = event.model, event.model.start
+    if callable(example):
+        try:
+            with GlobalStreams() as streams:
+                streams.seed(0)
+                example = example(np.random.default_rng(0))
+        except Exception as error:
+            raise ModelError(f"start failed: {type(error).__name__}: {error}") from error
+        event._check_own_score(example)
+    if isinstance(model, Jump):
+        vector = as_vector(example)
+        moves = model._table(vector.size)
+        kind = np.result_type(vector, moves, np.int64)
+        return Dynamics(event, proposal, example, vector.astype(kind), moves.astype(kind))
+    if not isinstance(model, Diffusion):
+        return Dynamics(event, proposal, example)
+    vector = as_vector(example).astype(float)
+    shape, batched = _noise_shape(model, Dynamics(event, proposal, example, vector), vector)
+    try:
+        check_noise_shape(shape, vector.size)
+    except ValueError as error:
+        raise ModelError(f"for the state {brief(example)} at time 0, {error}") from None
+    return Dynamics(event, proposal, example, vector, None, shape, batched)
+
+
+def _noise_shape(model: Diffusion, dynamics: Dynamics, vector: np.ndarray) -> tuple[tuple[int, ...], bool]:
+    if not callable(model.noise):
+        return np.shape(model.noise), False
+    try:
+        if model.mode != "vectorized":
+            return np.shape(model.noise(copy.copy(dynamics.shown(vector)), 0.0)), False
+        count = vector.size + 2  # a batch that cannot be mistaken for a vector
+        value = model.noise(dynamics.shown_batch(np.tile(vector, (count, 1))), np.zeros(count))
+        if isinstance(value, tuple | list) and any(np.shape(part) == (count,) for part in value):
+            return (len(value),), True
+        shape = np.shape(value)
+    except Exception as error:
+        raise model_error("noise", error, dynamics.example, 0.0) from error
+    return (shape[1:], True) if shape[:1] == (count,) else (shape, False)

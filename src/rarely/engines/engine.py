@@ -1,0 +1,203 @@
+"""What a method sees: an engine that starts and advances the particles of one run."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rarely.engines.backend import HALTED, NO_LIMIT, TOO_LONG, DynamicBackend, Leg, Moved
+from rarely.engines.lineage import Lineage
+from rarely.engines.particles import LARGEST, Particles
+from rarely.errors import ModelError, WorkStopped, brief
+from rarely.events import DynamicEvent, Endpoint, Hitting, SteadyState
+from rarely.models import states
+from rarely.models.dynamic import Jump
+
+
+class Watch:
+    """The link between running work and whoever may stop it or show its progress."""
+
+    def __init__(self) -> None:
+        self.halt = np.zeros(1, np.int64)
+        self.calls = 0  # so far, for display: threads may lose a count
+        self.expected_calls: float | None = None
+        self.status = ""
+
+    def stop(self) -> None:
+        self.halt[0] = 1
+
+
+class BaseEngine:
+    """One run's random stream and its count of calls.
+
+    Every operation draws its key from `rng`, so the streams follow from the seed, the run and the stage.
+    """
+
+    def __init__(
+        self,
+        event: Any,
+        backend: Any,
+        seed: np.random.SeedSequence,
+        *,
+        watch: Watch | None = None,
+        allowance: int = NO_LIMIT,
+        paths: int = 0,
+        threads: int = 1,
+        detailed: bool = True,
+    ) -> None:
+        self.event, self.backend, self.watch = event, backend, watch or Watch()
+        self.allowance, self.paths, self.threads = allowance, paths, threads
+        self.detailed = detailed  # whether the run's record keeps curves by ancestor, and its stages
+        self.rng = np.random.Generator(np.random.PCG64DXSM(seed))
+        self.calls = self.legs = 0
+        self._seed = seed
+
+    @cached_property
+    def side_rng(self) -> np.random.Generator:
+        """For choosing paths, so that asking for them leaves the estimate as it is."""
+        return np.random.Generator(np.random.PCG64DXSM(self._seed).jumped())
+
+    def key(self) -> np.ndarray:
+        return self.rng.bit_generator.random_raw(2)
+
+    def spend(self, calls: int) -> None:
+        self.calls += calls
+        self.legs += 1
+        self.watch.calls += calls
+        if self.watch.halt[0] or self.calls > self.allowance:
+            raise WorkStopped
+
+    def outcome(self, particles: Particles) -> np.ndarray:
+        """For finished particles, the score that the tail and the density describe."""
+        return particles.score
+
+    def succeeded(self, particles: Particles) -> np.ndarray:
+        return self.outcome(particles) >= self.event._target
+
+    def lines(self, ends: Particles) -> list[tuple[Particles, np.ndarray]]:
+        """For each particle, its states from the start, as users get them, and their nodes in the tree."""
+        raise NotImplementedError
+
+
+class Engine(BaseEngine):
+    """The engine of dynamic events."""
+
+    event: DynamicEvent
+    backend: DynamicBackend
+
+    @cached_property
+    def _lineage(self) -> Lineage:
+        return Lineage()
+
+    def start(self, count: int) -> Particles:
+        drawn = count if callable(self.event.model.start) else 1
+        unseen = Particles.unseen(self.backend.start(drawn, self.key()))
+        particles = self._walk(unseen, np.arange(drawn), _bounds(-math.inf, math.inf, 0.0)).particles
+        if drawn < count:
+            particles = particles.take(np.zeros(count, np.int64))
+        return self._lineage.plant(particles) if self.paths else particles
+
+    def advance(
+        self,
+        particles: Particles,
+        parents: np.ndarray | None = None,
+        *,
+        low: Any = -math.inf,
+        high: Any = math.inf,
+        until: Any = math.inf,
+        steps: int = NO_LIMIT,
+        rungs: int = 1,
+    ) -> Particles:
+        """Move a copy of each parent (by default, of each particle) until it has reason to stop.
+
+        It stops when the event is decided, its guide is under `low` or over `high`, its clock is at
+        `until`, or it has made `steps` steps. The first three are numbers, or arrays with one entry a
+        parent. With several `rungs`, a particle that passes `high` leaves a copy in a slot and goes on
+        to pass that copy's guide in turn, until it stops or has filled all its `rungs` slots.
+        """
+        parents = np.arange(len(particles)) if parents is None else parents
+        if isinstance(self.event, Endpoint):
+            until = np.minimum(until, self.event._horizon)
+        bounds = _bounds(low, high, until)
+        moved = self._walk(particles, parents, bounds, steps=steps, rungs=rungs, traced=self.paths > 0)
+        if moved.trail is None or particles.nodes is None:
+            return moved.particles
+        return self._lineage.extend(particles.nodes[parents], moved.trail, moved.particles)
+
+    @cached_property
+    def chunk(self) -> int:
+        """How many particles to hold at a time, where a method is free to choose."""
+        example = self.backend.example
+        if not states.is_numeric(example):
+            return 2**11
+        return int(np.clip(2**26 // np.asarray(example).nbytes, 2**8, 2**16))
+
+    def shown_level(self, level: float) -> float:
+        """Without a guide of their own, users think of levels as scores."""
+        return level * self.event._sign if self.event.guide is None else level
+
+    def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
+        return self.backend.weigh(potential, particles, memory)
+
+    def outcome(self, particles: Particles) -> np.ndarray:
+        return particles.tally if isinstance(self.event, Hitting) else particles.score
+
+    def lines(self, ends: Particles) -> list[tuple[Particles, np.ndarray]]:
+        lines = self._lineage.lines(ends)
+        for line, _ in lines:
+            line.states = self.presentable(line.states)
+            line.clock[:] *= self.event.model.dt
+        return lines
+
+    def presentable(self, batch: np.ndarray) -> np.ndarray:
+        example = self.backend.example
+        if batch.dtype == object and not hasattr(self.event.model, "step"):
+            batch = np.array(list(batch))
+        shown = states.presentable(batch, example)
+        return shown.reshape(len(batch)) if states.is_number(example) and shown.size == len(batch) else shown
+
+    @cached_property
+    def max_steps(self) -> int:
+        """The limit on the length of a path. A deadline in steps is its own limit."""
+        if stated := getattr(self.event, "max_steps", None):
+            return int(stated)
+        if math.isinf(self.event._horizon) or isinstance(self.event.model, Jump):
+            return self.backend.max_steps
+        return NO_LIMIT
+
+    def too_long(self, where: str = "") -> ModelError:
+        return ModelError(
+            f"a path was still undecided after {self.max_steps:,} steps, the limit on its length{where}. "
+            "Check that every path ends, or give Hitting a deadline (within=) or a higher max_steps="
+        )
+
+    def _walk(self, source: Particles, parents: np.ndarray, bounds: np.ndarray, **options: Any) -> Moved:
+        event = self.event
+        ends = (math.nan, math.nan, math.inf)
+        if isinstance(event, Hitting):
+            ends = (event._target, event._floor, event._horizon)
+        elif isinstance(event, SteadyState):
+            options["dwell_from"] = event._target
+        block = self.backend.block_size(len(parents))
+        left = self.allowance - self.calls
+        leg = Leg(
+            source, parents, bounds, self.key(), block, *ends, self.max_steps, allowance=left, **options
+        )
+        moved = self.backend.walk(leg, self.watch.halt, self.threads)
+        self.spend(moved.calls)
+        if moved.ending == HALTED:
+            raise WorkStopped
+        if moved.ending == TOO_LONG:
+            state, time = self.presentable(moved.particles.states)[0], moved.particles.clock[0]
+            raise self.too_long(f" (at the state {brief(state)}, time {time * event.model.dt:g})")
+        return moved
+
+
+def _bounds(low: Any, high: Any, until: Any) -> np.ndarray:
+    """The window is kept finite, so that a decided particle always lies outside it."""
+    if isinstance(low, float) and isinstance(high, float) and isinstance(until, float):
+        return np.array([[max(low, -LARGEST)], [min(high, LARGEST)], [until]])
+    rows = np.broadcast_arrays(np.maximum(low, -LARGEST), np.minimum(high, LARGEST), until)
+    return np.array(rows, dtype=float).reshape(3, -1)

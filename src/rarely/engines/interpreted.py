@@ -1,0 +1,58 @@
+"""What the python and the vectorized engines share: they run in NumPy's streams, in parts of a leg."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rarely.engines.backend import FINISHED, DynamicBackend, Leg, Moved, joined
+from rarely.engines.dynamics import Dynamics
+from rarely.engines.randomness import BlockStreams, Seeding
+from rarely.errors import ModelError
+from rarely.models.dynamic import as_vector
+
+_PART = 2**14  # particles at a time, to bound the memory of Python's lists
+
+
+class InterpretedBackend(DynamicBackend):
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.example = dynamics, dynamics.example
+        self.functions = dynamics.functions()
+        self.seeding = Seeding(self.functions)
+
+    def start(self, count: int, key: np.ndarray) -> np.ndarray:
+        start, vector = self.dynamics.model.start, self.dynamics.vector
+
+        def draw(streams: BlockStreams) -> np.ndarray:
+            rng = streams.enter(0)
+            drawn = [start(rng) for _ in range(count)] if callable(start) else [start] * count
+            if vector is not None:
+                return np.array([as_vector(state) for state in drawn], vector.dtype).reshape(
+                    count, vector.size
+                )
+            return self._batch(drawn)
+
+        try:
+            return self.seeding.run(draw, key) if callable(start) else draw(BlockStreams(key, None))
+        except Exception as error:
+            raise ModelError(f"start failed: {type(error).__name__}: {error}") from error
+
+    def walk(self, leg: Leg, halt: np.ndarray, threads: int = 1) -> Moved:
+        answers: list[Moved] = []
+        stride, left = max(1, _PART // leg.block), leg.allowance
+        for first in range(0, leg.blocks, stride):
+            answers.append(self.walk_part(replace(leg.part(first, first + stride), allowance=left), halt))
+            left -= answers[-1].calls
+            if answers[-1].ending != FINISHED:
+                break
+        return joined(answers, leg.rungs)
+
+    def walk_part(self, part: Leg, halt: np.ndarray) -> Moved:
+        """Carry out one of `Leg.part`, here or on a worker."""
+        return self.seeding.run(lambda streams: self._walk(part, halt, streams), part.key)
+
+    def _batch(self, states: list[Any]) -> np.ndarray:
+        raise NotImplementedError
+
+    def _walk(self, part: Leg, halt: np.ndarray, streams: BlockStreams) -> Moved:
+        raise NotImplementedError

@@ -1,0 +1,108 @@
+"""What a user's function refers to: its globals, closure and defaults, and those of its helpers."""
+
+import dis
+import hashlib
+import sys
+from collections.abc import Hashable, Iterator
+from functools import lru_cache
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from rarely.models import states
+
+_LIBRARIES = sys.stdlib_module_names - {"__main__"} | {"numpy", "numba", "scipy"}
+
+
+def users_function(value: Any) -> FunctionType | None:
+    """The Python function behind `value`, unless it is a library's. Numba's decorator is looked through."""
+    if type(value).__module__.startswith("numba"):
+        value = getattr(value, "py_func", None)
+    if not isinstance(value, FunctionType):
+        return None
+    package = (value.__module__ or "").partition(".")[0]
+    # A user's own file may well be named like a module of the standard library.
+    home = getattr(sys.modules.get(package), "__file__", None) or ""
+    installed = home.startswith((sys.base_prefix, sys.prefix)) or "-packages" in home
+    return None if package in _LIBRARIES and installed else value
+
+
+def references(function: FunctionType) -> dict[tuple[str, ...], Any]:
+    """Each outside name that a function reads, followed through modules: ("np", "random", "normal")."""
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    found = {}
+    for is_global, name, *attributes in _dotted_names(function.__code__):
+        try:
+            value = function.__globals__[name] if is_global else cells[name].cell_contents
+        except (KeyError, ValueError):  # a built-in, a local, or not yet defined
+            continue
+        path = [name]
+        for attribute in attributes:
+            if not isinstance(value, ModuleType) or not hasattr(value, attribute):
+                break
+            value = getattr(value, attribute)
+            path.append(attribute)
+        found[tuple(path)] = value
+    return found
+
+
+def reachable(value: Any) -> Iterator[tuple[str, Any]]:
+    """The names and values that a function and all its helpers read."""
+    waiting, seen = [value], set()
+    while waiting:
+        function = users_function(waiting.pop())
+        if function is not None and function not in seen:
+            seen.add(function)
+            named = {".".join(path): found for path, found in references(function).items()}
+            defaults = function.__defaults__ or ()
+            positional = function.__code__.co_varnames[: function.__code__.co_argcount]
+            named |= dict(zip(reversed(positional), reversed(defaults), strict=False))
+            yield from named.items()
+            waiting.extend(named.values())
+
+
+def fingerprint(value: Any) -> Hashable:
+    """Equal only for functions that would compile to the same code. Numba freezes all that they read."""
+    return _summary(value), tuple((name, _summary(found)) for name, found in reachable(value))
+
+
+def _summary(value: Any) -> Any:
+    if (function := users_function(value)) is not None:
+        return function.__code__
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
+    if isinstance(value, tuple):
+        return type(value), tuple(map(_summary, value))
+    if states.is_number(value) or value is None or isinstance(value, str):
+        return type(value), repr(value)
+    return _Identity(value)
+
+
+class _Identity:
+    """Holds its object, so that the address is not given to another."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+@lru_cache(maxsize=1024)
+def _dotted_names(code: CodeType) -> tuple[list[Any], ...]:
+    chains: list[list[Any]] = []
+    following = False
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
+            chains.append([instruction.opname == "LOAD_GLOBAL", instruction.argval])
+            following = True
+        elif following and instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            chains[-1].append(instruction.argval)
+        elif instruction.opname != "EXTENDED_ARG":
+            following = False
+    inner = [chain for part in code.co_consts if isinstance(part, CodeType) for chain in _dotted_names(part)]
+    return (*chains, *inner)

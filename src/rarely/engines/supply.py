@@ -1,0 +1,44 @@
+"""Where the engines of one study come from. Each has a stream named by the seed, a phase and a number."""
+
+from typing import Any
+
+import numpy as np
+
+from rarely.engines.backend import NO_LIMIT, Backend
+from rarely.engines.choice import dynamic_backend
+from rarely.engines.engine import BaseEngine, Engine, Watch
+
+# Apart, so that a tuned method, passed back with the same seed, repeats the runs without the pilot.
+RUNS, PREPARATION, PILOT = range(3)
+
+
+class Supply:
+    def __init__(self, event: Any, seed: int, *, threads: int = 1, max_calls: int | None = None) -> None:
+        self.event, self.seed, self.threads, self.watch = event, seed, threads, Watch()
+        self.max_calls = NO_LIMIT if max_calls is None else max_calls
+        self._backends: list[tuple[Any, Backend]] = []
+        self._scouts: dict[int, list[BaseEngine]] = {PREPARATION: [], PILOT: []}
+
+    def backend(self, proposal: Any = None) -> Backend:
+        for known, backend in self._backends:
+            if known is proposal:
+                return backend
+        self._backends.append((proposal, dynamic_backend(self.event, proposal)))
+        return self._backends[-1][1]
+
+    def engine(self, phase: int, number: int, proposal: Any = None, **options: Any) -> Any:
+        seed = np.random.SeedSequence(self.seed, spawn_key=(phase, number))
+        options.setdefault("threads", self.threads)
+        return Engine(self.event, self.backend(proposal), seed, watch=self.watch, **options)
+
+    def scout(self, phase: int = PILOT, proposal: Any = None) -> Any:
+        """An engine for work that precedes the runs. Its calls are charged to the study."""
+        scouts = self._scouts[phase]
+        scouts.append(
+            self.engine(phase, len(scouts), proposal, allowance=self.max_calls - self.scouting_calls)
+        )
+        return scouts[-1]
+
+    @property
+    def scouting_calls(self) -> int:
+        return sum(engine.calls for scouts in self._scouts.values() for engine in scouts)
