@@ -1,0 +1,87 @@
+"""A number other than a probability, with its interval."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rarely.results.spread import LEAST_FREEDOM, freedom, log_margins, quantile_of_t
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A `value` with its standard `error`; both are arrays where what was averaged is an array.
+
+    `calls`, `seconds`, `method` and `seed` are set where the estimate had runs of its own.
+    """
+
+    value: Any
+    error: Any
+    description: str = ""
+    warnings: tuple[str, ...] = ()
+    calls: int = 0
+    seconds: float = 0.0
+    method: Any = None
+    seed: int | None = None
+    _freedom: Any = field(default=math.inf, kw_only=True)
+    _lognormal: bool = field(default=False, kw_only=True)
+
+    @property
+    def reliable(self) -> bool:
+        return not self.warnings
+
+    @property
+    def relative_error(self) -> Any:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.divide(self.error, np.abs(self.value))
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        if self._lognormal:
+            under, over = log_margins(self.relative_error**2, self._freedom, confidence)
+            return plain(self.value * np.exp(under)), plain(self.value * np.exp(over))
+        margin = quantile_of_t(self._freedom, confidence) * self.error
+        return plain(self.value - margin), plain(self.value + margin)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        value, low, high = (_shown(number) for number in (self.value, *self.interval()))
+        lines = [f"{self.description or 'estimate'}: {value}  (95% interval {low} to {high})"]
+        return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
+
+
+def weighted_mean(
+    values: np.ndarray, weights: np.ndarray, clusters: np.ndarray, description: str
+) -> Estimate:
+    """A ratio of sums, in which only different clusters are independent. `values` has one row a weight."""
+    weights = weights / weights.sum()
+    mean = np.tensordot(weights, values, 1)
+    _, index = np.unique(clusters, return_inverse=True)
+    shares = np.bincount(index, weights)
+    pulls = np.zeros((len(shares), *values.shape[1:]))
+    np.add.at(pulls, index, ((values - mean).T * weights).T)
+    carriers = 1 / float(shares @ shares)
+    warnings = () if carriers >= 5 else (_few_lines(carriers),)
+    if len(shares) < 2:
+        return Estimate(plain(mean), plain(mean * 0 + math.inf), description, warnings)
+    # Each pull is measured from a mean that its own cluster helped to make.
+    squares = (pulls.T**2 / np.maximum(1 - shares, 1e-12)).T
+    variance = squares.sum(axis=0)
+    relative = np.divide(squares, variance, out=np.zeros_like(squares), where=variance > 0)
+    degrees = freedom(relative.sum(axis=0), (relative**2).sum(axis=0), len(shares))
+    degrees = np.maximum(np.minimum(degrees, 2 * carriers - 1), LEAST_FREEDOM)
+    return Estimate(plain(mean), plain(np.sqrt(variance)), description, warnings, _freedom=plain(degrees))
+
+
+def plain(value: Any) -> Any:
+    return float(value) if np.ndim(value) == 0 else value
+
+
+def _few_lines(carriers: float) -> str:
+    return f"only about {carriers:.1f} independent lines carry this mean. Use more runs, particles or paths."
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.5g}" if np.ndim(value) == 0 else np.array2string(value, precision=4, threshold=12)

@@ -1,0 +1,154 @@
+"""Pooling runs, in order, in memory that grows by a few numbers a run.
+
+The estimate is the plain mean of the runs, zeros included. With many runs its variance comes from their
+spread; with few, from each run's genealogy, unless the runs disagree by more than that allows.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from rarely.results import paths
+from rarely.results.curves import Law
+from rarely.results.ledger import STAGE, Run, group_sizes
+from rarely.results.sketch import Outcomes, Sketch
+from rarely.results.spread import GROUPS, Precision, freedom, group_spread
+
+MANY_RUNS = 20
+_NUMBERS = ("log_probability", "variance", "freedom", "concentration", "fourths", "log_ceiling", "calls")
+
+
+class Pool:
+    def __init__(self, target: float, wanted_paths: int = 0) -> None:
+        self.target, self.wanted_paths = target, wanted_paths
+        self.first: list[Run] = []  # whole, while there are few
+        self.notes: dict[str, int] = {}  # how many runs made each
+        self.lowest, self.highest, self.hits, self.calls, self.legs = math.inf, -math.inf, 0, 0, 0
+        self._numbers: list[tuple[float, ...]] = []
+        self._durations: list[float] = []
+        self._by_run = Outcomes(target)
+        self._candidates: list[paths.Candidate] = []
+        self._log_total = -math.inf
+        self.means: dict[str, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def add(self, run: Run) -> None:
+        index = len(self)
+        self._numbers.append(tuple(getattr(run, name) for name in _NUMBERS))
+        self._durations.append(run.durations.sum())
+        self.lowest, self.highest = min(self.lowest, run.lowest), max(self.highest, run.highest)
+        self.hits, self.calls, self.legs = (
+            self.hits + (run.hits or 0),
+            self.calls + run.calls,
+            self.legs + run.legs,
+        )
+        for note in run.notes:
+            self.notes[note] = self.notes.get(note, 0) + 1
+        self._candidates += [one._replace(path=replace(one.path, _run=index)) for one in run.candidates]
+        if len(self._candidates) > 2 * self.wanted_paths + 2:
+            self._candidates = paths.best(self._candidates, self.wanted_paths)
+        if run.means and run.log_probability > -math.inf:
+            self._log_total = float(np.logaddexp(self._log_total, run.log_probability))
+            share = math.exp(run.log_probability - self._log_total)
+            self.means = {
+                key: (1 - share) * self.means.get(key, 0) + share * run.means[key] for key in run.means
+            }
+        if len(self) < MANY_RUNS:
+            self.first.append(run)
+            return
+        if len(self) == MANY_RUNS:
+            for earlier, kept in enumerate(self.first):
+                self._by_run.absorb(kept.outcomes, earlier)
+            del self.first[1:]
+        self._by_run.absorb(run.outcomes, index % GROUPS)
+
+    def column(self, name: str) -> np.ndarray:
+        place = _NUMBERS.index(name)
+        return np.array([numbers[place] for numbers in self._numbers], float)
+
+    def precision(self) -> Precision:
+        if not self._numbers:
+            return Precision(-math.inf, math.inf, math.inf, 0.0, 0.0)
+        logs, variances, freedoms, concentrations, fourths, ceilings, _ = np.array(self._numbers).T
+        count, model = len(logs), self.first[0]
+        trials = count * model.particles
+        log_ceiling = float(np.logaddexp.reduce(ceilings)) - 2 * math.log(count)
+        if logs.max() == -math.inf:
+            return Precision(-math.inf, math.inf, math.inf, 0.0, log_ceiling)
+        shares, log_total = _shares(logs)
+        log_value, concentration = log_total - math.log(count), float(shares**2 @ concentrations)
+        if model.hits is not None:
+            variance = max(1 / self.hits - 1 / trials, 1 / trials**2)
+            exact = math.log(self.hits / trials)
+            return Precision(exact, variance, math.inf, self.hits, log_ceiling, self.hits, trials)
+        if model.independent and trials > 1:
+            variance = (concentration - 1 / trials) * trials / (trials - 1)
+            degrees = freedom(concentration, shares**4 @ fourths, trials)
+        else:
+            variance, degrees = _spread(shares, variances, freedoms)
+        # Where every particle gave the same, the few that would not have are still to be allowed for.
+        least = (2 / trials) ** 2 if variance < 1e-20 else 0.0
+        return Precision(
+            log_value, max(float(variance), least), float(degrees), 1 / concentration, log_ceiling
+        )
+
+    def durations(self) -> np.ndarray:
+        """Two rows, with a column for each independent part of the hits: its mean clock and its weight."""
+        logs = self.column("log_probability")
+        if not len(logs) or logs.max() == -math.inf:
+            return np.empty((2, 0))
+        weights, totals = _shares(logs)[0], np.array(self._durations)
+        if len(self) < MANY_RUNS:
+            totals = np.concatenate(
+                [run.durations * weight for run, weight in zip(self.first, weights, strict=True)]
+            )
+            weights = np.concatenate(
+                [run.shares * weight for run, weight in zip(self.first, weights, strict=True)]
+            )
+        else:
+            totals *= weights
+        return np.array([totals[weights > 0] / weights[weights > 0], weights[weights > 0]])
+
+    def law(self, sign: float, covered_to: float) -> Law | None:
+        count, outcomes, drift = len(self), self._by_run, 0.0
+        if count >= MANY_RUNS:
+            sizes = np.bincount(np.arange(count) % GROUPS) / count
+            sizes = np.append(sizes, np.zeros(GROUPS - len(sizes)))
+        elif count:
+            outcomes, sizes = Outcomes(self.target), group_sizes(self.first[0].particles)
+            drift = sum(run.drift for run in self.first) / count**2
+            for run in self.first:
+                outcomes.absorb(run.outcomes)
+        if (total := outcomes.sketch()) is None:
+            return None
+        mean = Sketch(total.knots, total.log_scales - math.log(count), total.masses)
+        return Law(mean, sizes, drift, sign, self.target, covered_to)
+
+    def paths(self) -> tuple[paths.Path, ...]:
+        kept = paths.weighted(self._candidates, self.wanted_paths)
+        return kept if len(self) < MANY_RUNS else tuple(replace(path, _group=0) for path in kept)
+
+    def stages(self) -> np.ndarray:
+        return self.first[0].stages if self.first else np.empty(0, STAGE)
+
+
+def _shares(logs: np.ndarray) -> tuple[np.ndarray, float]:
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum(), float(logs.max() + math.log(weights.sum()))
+
+
+def _spread(shares: np.ndarray, variances: np.ndarray, freedoms: np.ndarray) -> tuple[float, float]:
+    count = len(shares)
+    between = group_spread(shares, np.full(count, 1 / count))
+    if count >= MANY_RUNS:
+        return between
+    parts = shares**2 * variances
+    within = parts.sum()
+    degrees = within**2 / (parts**2 @ (1 / freedoms)) if within > 1e-100 else freedoms.sum()
+    if count > 1 and between[0] > within * special.fdtri(count - 1, degrees, 0.99):
+        return between
+    return within, degrees
