@@ -1,0 +1,133 @@
+"""Genealogical particle analysis (Del Moral and Garnier 2005).
+
+At each selection the particles are resampled in proportion to a potential G of their path so far, and
+then they move on by the model itself. A particle at the end weighs the product of the mean potentials,
+over the product of the potentials along its own line, so any positive G gives an unbiased estimate.
+
+With V the guide, G is exp(beta V_p) in their Algorithm 1 and exp(alpha (V_p - V_p-1)) in Algorithm 2.
+An alpha that varies gives exp(alpha_p V_p - alpha_p-1 V_p-1), so that only the present value counts.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from rarely import checks
+from rarely.errors import ModelError, model_error
+from rarely.events import Endpoint
+from rarely.methods.method import Hybrid
+from rarely.methods.selection import SCHEMES, favour
+from rarely.models.dynamic import Jump
+from rarely.results.ledger import Ledger, Run, dealt
+
+_SENTINEL = 1e30  # a guide this large stands for "no value", and would take or lose all the weight
+
+
+@dataclass(frozen=True, repr=False)
+class Genealogical(Hybrid):
+    """Give one of `alpha`, `beta` and `potential`. Selection comes after each `every` steps.
+
+    `alpha` and `beta` are a number, a function of the time, or one number for each step from the start on.
+    `potential(x, t, memory)` returns log G and a number that its line gets back as `memory` at the next
+    selection; at the start, `memory` is 0. For a `Jump`, a step is one unit of time.
+    """
+
+    alpha: Any = None
+    beta: Any = None
+    potential: Callable[..., Any] | None = None
+    every: float = 1
+    resampling: str = "systematic"
+
+    _events = (Endpoint,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if sum(value is not None for value in (self.alpha, self.beta, self.potential)) != 1:
+            raise TypeError(
+                "give exactly one of alpha=, beta= and potential=, or leave the method to estimate"
+            )
+        name, value = self._strength
+        if self.potential is not None:
+            checks.function("potential", self.potential, "x", "t", "memory")
+        elif callable(value):
+            checks.function(name, value, "t")
+        else:
+            self._set(name, (checks.number if isinstance(value, Real) else checks.numbers)(name, value))
+        checks.positive("every", self.every)
+        checks.choice("resampling", self.resampling, SCHEMES)
+
+    @property
+    def _strength(self) -> tuple[str, Any]:
+        return ("beta", self.beta) if self.alpha is None else ("alpha", self.alpha)
+
+    def _check(self, event: Any) -> None:
+        super()._check(event)
+        if not isinstance(event.model, Jump):
+            checks.count("every", self.every)
+        (name, value), steps = self._strength, math.ceil(event._horizon)
+        if isinstance(value, tuple) and len(value) != steps:
+            raise ValueError(f"{name} must have one number for each of the {steps} steps, not {len(value)}")
+
+    def _run(self, engine: Any) -> Run:
+        count, horizon = self.particles, engine.event._horizon
+        ledger, groups, log_unit = Ledger(engine, count), dealt(count), -math.log(count)
+        particles, parents = engine.start(count), np.arange(count)
+        # A particle's log weight is log_unit less its line's sum of log G.
+        log_product, memory = np.zeros(count), np.zeros(count)
+        for clock in np.arange(math.ceil(horizon / self.every - 1e-9)) * float(self.every):
+            if clock:
+                particles = engine.advance(particles, parents, until=float(clock))
+            previous = log_product
+            log_product, memory = self._potential(engine, particles, clock, previous, memory)
+            (parents, independent), log_mean = favour(
+                particles.log_ratio - previous, log_product, count, self.resampling, engine.rng
+            )
+            if not len(parents):
+                return ledger.close()
+            particles.log_ratio[:] = 0.0
+            log_product, groups, log_unit = log_product[parents], groups[parents], log_unit + log_mean
+            memory = memory if self.potential is None else memory[parents]
+            ledger.redrawn(independent)
+            if engine.detailed:
+                typical = log_unit + math.log(count) - log_product.mean()
+                ledger.stage(engine.shown_level(particles.guide[parents].mean()), min(typical, 0.0), groups)
+        ledger.end(engine.advance(particles, parents), log_unit - log_product, groups)
+        return ledger.close()
+
+    def _potential(
+        self, engine: Any, particles: Any, clock: float, log_product: np.ndarray, memory: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each line's sum of log G up to now, and its memory."""
+        time = clock * engine.event.model.dt
+        if self.potential is not None:
+            log_potentials, memory = engine.weigh(self.potential, particles, memory)
+            if not (sound := log_potentials < math.inf).all():
+                state = engine.presentable(particles.states)[sound.argmin()]
+                raise model_error("potential", ValueError("its log G is NaN or +inf"), state, time)
+            return log_product + log_potentials, memory
+        name, strength = self._strength
+        strength = strength[int(clock)] if isinstance(strength, tuple) else _at(name, strength, time)
+        tilt = strength * _centred(particles.guide)
+        return tilt if name == "alpha" else log_product + tilt, memory
+
+
+def _at(name: str, strength: Any, time: float) -> float:
+    try:
+        return checks.number(name, strength(time)) if callable(strength) else strength
+    except Exception as error:
+        raise ModelError(f"{name} failed at time {time:g}: {type(error).__name__}: {error}") from error
+
+
+def _centred(guides: np.ndarray) -> np.ndarray:
+    """A shift common to all changes nothing, and keeps large guides from rounding the weights."""
+    low, high = guides.min(), guides.max()
+    if max(-low, high) > _SENTINEL:
+        plain = guides[abs(guides) <= _SENTINEL]
+        if len(plain):
+            low, high = plain.min(), plain.max()
+            guides = np.clip(guides, low, high)
+    return guides - (low / 2 + high / 2)

@@ -1,0 +1,54 @@
+"""The part of each path that adaptive splitting needs: its successive new highs of the guide.
+
+Only a few rungs are held at a time. A path whose ladder is full pauses at its top, and goes on once the
+level has passed all its rungs. So memory does not grow with the length of a path.
+"""
+
+import math
+
+import numpy as np
+
+from rarely.engines.engine import Engine
+from rarely.engines.particles import Particles
+
+
+class Ladders:
+    def __init__(self, engine: Engine, count: int) -> None:
+        self.engine = engine
+        roomy = engine.chunk >= 2**14 and count <= 10**6
+        self.rungs = 24 if roomy else 4
+        self.slots = engine.advance(engine.start(count), high=-math.inf, rungs=self.rungs)
+        self.tops, self.paused = np.full(count, -math.inf), np.zeros(count, bool)
+        self._survey(np.arange(count))
+
+    def level(self, rank: int) -> float:
+        """The `rank`-th lowest of the paths' highest guides. Paths that it depends on are finished."""
+        while True:
+            level = float(self.tops.min() if rank == 1 else np.partition(self.tops, rank - 1)[rank - 1])
+            waiting = np.flatnonzero(self.paused & (self.tops <= level))
+            if not len(waiting):
+                return level
+            self._climb(waiting, (waiting + 1) * self.rungs - 1, level)
+
+    def branch(self, paths: np.ndarray, parents: np.ndarray, level: float) -> None:
+        """Replace these paths by copies of the parents, up to their first state strictly over the level."""
+        first = (self._guides()[parents] > level).argmax(axis=1)
+        self.tops[paths] = -math.inf
+        self._climb(paths, parents * self.rungs + first, level)
+
+    def ends(self, paths: np.ndarray) -> Particles:
+        """The last states of finished paths."""
+        return self.slots.take(paths * self.rungs + np.isinf(self._guides()[paths]).argmax(axis=1))
+
+    def _climb(self, paths: np.ndarray, slots: np.ndarray, level: float) -> None:
+        climbed = self.engine.advance(self.slots, slots, high=level, rungs=self.rungs)
+        self.slots.put((paths[:, None] * self.rungs + np.arange(self.rungs)).ravel(), climbed)
+        self._survey(paths)
+
+    def _survey(self, paths: np.ndarray) -> None:
+        guides = self._guides()[paths]
+        self.tops[paths] = np.maximum(self.tops[paths], guides.max(axis=1))
+        self.paused[paths] = np.isfinite(guides[:, -1])
+
+    def _guides(self) -> np.ndarray:
+        return self.slots.guide.reshape(-1, self.rungs)

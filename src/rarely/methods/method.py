@@ -1,0 +1,109 @@
+"""What every method has, and the checks that several share."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rarely import checks
+from rarely.engines.supply import Supply
+from rarely.events import Event
+from rarely.models.dynamic import Diffusion, Jump, Markov
+from rarely.results.ledger import Run
+
+MOST_PARTICLES = 10**8  # held at once; methods that work through chunks have no limit
+DEEPEST_LOG = -500 * np.log(10)  # adaptive levels give up under this probability
+
+
+@dataclass(frozen=True, repr=False)
+class Method:
+    """An algorithm with its settings."""
+
+    particles: int
+
+    _events: ClassVar[tuple[type[Event], ...]]
+    _least_particles: ClassVar[int] = 1
+    _holds_all: ClassVar[bool] = True  # are all the particles in memory together?
+
+    def __post_init__(self) -> None:
+        self._set("particles", checks.count("particles", self.particles, self._least_particles))
+        if self._holds_all and self.particles > MOST_PARTICLES:
+            raise ValueError(
+                f"particles must be at most {MOST_PARTICLES:,}: for more accuracy, make more runs"
+            )
+
+    def __repr__(self) -> str:
+        fields = sorted(dataclasses.fields(self), key=lambda one: bool(one.kw_only))
+        values = ((one.name, getattr(self, one.name)) for one in fields if one.repr)
+        given = (f"{name}={_code(value)}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check(self, event: Any) -> None:
+        """Refuse, before any work, an event that these settings do not fit."""
+        if not isinstance(event, self._events):
+            kinds = " or ".join(kind.__name__ for kind in self._events)
+            raise TypeError(f"{type(self).__name__} is for {kinds} events, not for {type(event).__name__}")
+        if self._proposal is not None and hasattr(event, "model"):
+            arguments = {Markov: ("x", "t", "rng"), Diffusion: ("x", "t"), Jump: ("x",)}.get(
+                type(event.model)
+            )
+            if arguments is None:
+                raise TypeError(f"a {type(event.model).__name__} cannot take a proposal")
+            checks.function("proposal", self._proposal, *arguments)
+
+    @property
+    def _proposal(self) -> Any:
+        """What the engine moves particles by, if not the model itself."""
+        return getattr(self, "proposal", None)
+
+    def _prepare(self, supply: Supply) -> "Method":
+        """Settle, once for all runs, whatever must be learned from the model."""
+        return self
+
+    def _run(self, engine: Any) -> Run:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, repr=False)
+class Hybrid(Method):
+    """A method whose particles may move by a `proposal`, as in `ImportanceSampling`."""
+
+    proposal: Any = field(default=None, kw_only=True)
+
+
+def ordered_levels(levels: Any) -> tuple[float, ...]:
+    levels = checks.numbers("levels", levels)
+    steps = np.diff(levels)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise ValueError(f"levels must be sorted, with no repeats, toward the threshold, not {levels}")
+    return levels
+
+
+def heights(levels: tuple[float, ...], event: Any) -> np.ndarray:
+    """The intermediate levels as values of the guide. Without a guide, users give them as scores."""
+    guided = getattr(event, "guide", None) is not None
+    values = np.array(levels) * (1.0 if guided else event._sign)
+    if (np.diff(values) <= 0).any():
+        order = "increase" if guided or event._sign > 0 else "decrease"
+        raise ValueError(f"levels must {order}, toward the threshold, not {levels}")
+    if guided:
+        return values
+    if (values > event._target).any():
+        raise ValueError(
+            f"levels must not lie past the threshold {event._threshold:g}, as {levels[-1]:g} does"
+        )
+    return values[values < event._target]
+
+
+def just_under(levels: Any) -> Any:
+    """As `high`, this stops a particle whose guide is at the level too."""
+    return np.nextafter(levels, -np.inf)
+
+
+def _code(value: Any) -> str:
+    name = getattr(value, "__name__", None)
+    return name if callable(value) and isinstance(name, str) else repr(value)

@@ -1,0 +1,84 @@
+"""Choosing parents. In every scheme a particle's expected number of copies is in proportion to its weight.
+
+Parents come in their own order, so the descendants of one ancestor stay side by side. The systematic and
+stratified schemes then leave each ancestor its due to within one particle.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rarely import jit
+
+SCHEMES = ("multinomial", "systematic", "stratified", "residual")
+
+
+class Drawn(NamedTuple):
+    parents: np.ndarray
+    independent: int  # how many were drawn independently of each other: see Ledger.redrawn
+
+
+def resample(weights: np.ndarray, count: int, scheme: str, rng: np.random.Generator) -> Drawn:
+    if scheme == "systematic":
+        return Drawn(systematic(weights, count, rng.random()), 0)
+    if scheme == "stratified":
+        return Drawn(at_points(weights, (np.arange(count) + rng.random(count)) / count), 0)
+    if scheme == "multinomial":
+        return Drawn(at_points(weights, np.sort(rng.random(count))), count)
+    fractions, copies = np.modf(weights * (count / weights.sum()))
+    rest = count - int(copies.sum())
+    if rest:
+        copies += np.bincount(at_points(fractions, np.sort(rng.random(rest))), minlength=len(weights))
+    return Drawn(np.repeat(np.arange(len(weights)), copies.astype(np.int64)), rest)
+
+
+def at_points(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The particles at these shares of the total weight. Rounding never picks one of weight 0."""
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals, np.minimum(points * totals[-1], np.nextafter(totals[-1], 0)), side="right")
+
+
+@jit.cached
+def systematic(weights: np.ndarray, count: int, offset: float) -> np.ndarray:
+    """The particles at the shares (offset + k) / count, found with no branch to mispredict."""
+    last = len(weights) - 1
+    while last > 0 and weights[last] == 0:
+        last -= 1
+    scale, passed = count / weights.sum(), 0.0
+    parents = np.zeros(count + 1, np.int64)
+    for i in range(last):
+        passed += weights[i]
+        parents[min(math.ceil(passed * scale - offset), count)] = i + 1
+    latest = 0
+    for k in range(count):
+        latest = max(latest, parents[k])
+        parents[k] = latest
+    return parents[:count]
+
+
+def favour(
+    log_weights: np.ndarray, log_favours: np.ndarray, count: int, scheme: str, rng: np.random.Generator
+) -> tuple[Drawn, float]:
+    """Select by weight times favour. A copy's log weight is the number returned less its log favour."""
+    merits = log_weights + log_favours
+    best = merits.max()
+    if best == -math.inf:
+        return Drawn(np.empty(0, np.int64), 0), best
+    merits -= best
+    np.exp(merits, out=merits)
+    return resample(merits, count, scheme, rng), best + math.log(merits.sum() / count)
+
+
+def keep_or_redraw(weights: np.ndarray, rng: np.random.Generator) -> Drawn:
+    """Each particle stays with the chance weight / largest weight, and the others draw a new parent."""
+    parents = np.arange(len(weights))
+    replaced = np.flatnonzero(rng.random(len(weights)) * weights.max() >= weights)
+    parents[replaced] = at_points(weights, np.sort(rng.random(len(replaced))))
+    return Drawn(parents, len(replaced))
+
+
+def randomly_rounded(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Whole numbers with these means and the least variance."""
+    whole = np.floor(means)
+    return (whole + (rng.random(len(means)) < means - whole)).astype(np.int64)
