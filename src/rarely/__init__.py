@@ -1,0 +1,79 @@
+"""Rare-event simulation by interacting particles and multilevel splitting.
+
+Each name is loaded when it is first used, so importing the package costs next to nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "AdaptiveSplitting": "methods.adaptive_splitting",
+    "Curve": "results.curves",
+    "Diffusion": "models.dynamic",
+    "Endpoint": "events",
+    "Estimate": "results.estimate",
+    "FixedEffort": "methods.fixed_effort",
+    "FixedSplitting": "methods.fixed_splitting",
+    "Genealogical": "methods.genealogical",
+    "Hitting": "events",
+    "ImportanceSampling": "methods.monte_carlo",
+    "Jump": "models.dynamic",
+    "LastParticle": "methods.adaptive_splitting",
+    "Markov": "models.dynamic",
+    "ModelError": "errors",
+    "MonteCarlo": "methods.monte_carlo",
+    "Path": "results.paths",
+    "Plan": "theory.design",
+    "ReliabilityWarning": "errors",
+    "Result": "results.result",
+    "SlowModeNotice": "errors",
+    "SteadyState": "events",
+    "combine": "results.combination",
+    "estimate": "running.estimate",
+    "plan": "theory.design",
+}
+_MODULES = ("gallery", "theory")
+__all__ = [*_HOMES, *_MODULES]
+
+if TYPE_CHECKING:
+    from rarely import gallery as gallery
+    from rarely import theory as theory
+    from rarely.errors import ModelError as ModelError
+    from rarely.errors import ReliabilityWarning as ReliabilityWarning
+    from rarely.errors import SlowModeNotice as SlowModeNotice
+    from rarely.events import Endpoint as Endpoint
+    from rarely.events import Hitting as Hitting
+    from rarely.events import SteadyState as SteadyState
+    from rarely.methods.adaptive_splitting import AdaptiveSplitting as AdaptiveSplitting
+    from rarely.methods.adaptive_splitting import LastParticle as LastParticle
+    from rarely.methods.fixed_effort import FixedEffort as FixedEffort
+    from rarely.methods.fixed_splitting import FixedSplitting as FixedSplitting
+    from rarely.methods.genealogical import Genealogical as Genealogical
+    from rarely.methods.monte_carlo import ImportanceSampling as ImportanceSampling
+    from rarely.methods.monte_carlo import MonteCarlo as MonteCarlo
+    from rarely.models.dynamic import Diffusion as Diffusion
+    from rarely.models.dynamic import Jump as Jump
+    from rarely.models.dynamic import Markov as Markov
+    from rarely.results.combination import combine as combine
+    from rarely.results.curves import Curve as Curve
+    from rarely.results.estimate import Estimate as Estimate
+    from rarely.results.paths import Path as Path
+    from rarely.results.result import Result as Result
+    from rarely.running.estimate import estimate as estimate
+    from rarely.theory.design import Plan as Plan
+    from rarely.theory.design import plan as plan
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"rarely.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rarely' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"rarely.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,70 @@
+"""The entry point."""
+
+import secrets
+import time
+import warnings
+from typing import Any
+
+from rarely import checks
+from rarely.engines.compiled.threads import cores
+from rarely.engines.supply import Supply
+from rarely.errors import ReliabilityWarning
+from rarely.events import Event
+from rarely.methods.method import Method
+from rarely.results.result import Result
+from rarely.running.goal import Goal
+from rarely.running.study import Study
+from rarely.running.supervision import supervised
+
+MOST_PATHS = 10**6
+
+
+def estimate(
+    event: Event,
+    method: Method | None = None,
+    *,
+    rtol: float | None = None,
+    runs: int | None = None,
+    max_calls: int | None = None,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+    paths: int = 0,
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Result:
+    """The probability of an event, with its interval.
+
+    With no `method`, a pilot chooses and tunes one. Runs are made until the 95% interval is within
+    `rtol` (by default 0.05) of the estimate, or there are exactly `runs` of them, or `max_calls` or
+    `max_seconds` is spent; the seconds count from when the model has been compiled. `paths` is how many
+    trajectories to keep. The same `seed` gives the same bits, whatever the `workers`.
+    """
+    began = time.perf_counter()
+    if not isinstance(event, Event):
+        raise TypeError(
+            f"event must be an event such as Hitting(model, above=..., before=...), not {event!r}"
+        )
+    if method is not None:
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"method must be a method such as AdaptiveSplitting(1000), or None, not {method!r}"
+            )
+        method._check(event)
+    goal = Goal.checked(rtol, runs, max_calls, max_seconds)
+    seed = secrets.randbits(48) if seed is None else checks.count("seed", seed, least=0)
+    if (paths := checks.count("paths", paths, least=0)) > MOST_PATHS:
+        raise ValueError(f"paths must be at most {MOST_PATHS:,}, not {paths:,}")
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
+    threads = cores() if workers is None else checks.count("workers", workers)
+    study = Study(Supply(event, seed, threads=threads, max_calls=goal.max_calls), method, goal, paths)
+    deaf = study.backend.mode == "compiled"
+    supervised(
+        study.carry_out, study.supply.watch, max_seconds=goal.max_seconds, progress=progress, deaf=deaf
+    )
+    result = study.result(time.perf_counter() - began)
+    for warning in result.warnings:
+        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
+    return result

@@ -1,0 +1,116 @@
+"""One call of `estimate`: the pilot, the waves of runs, and the result."""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rarely.engines.supply import Supply
+from rarely.errors import WorkStopped
+from rarely.events import Hitting
+from rarely.methods.method import Method
+from rarely.results.diagnostics import doubts
+from rarely.results.pool import Pool
+from rarely.results.result import Result, scientific
+from rarely.results.spread import Precision
+from rarely.running.crew import Crew
+from rarely.running.goal import MOST_RUNS, Goal
+from rarely.tuning.choice import choose
+from rarely.tuning.pilot import Pilot
+
+
+@dataclass
+class Study:
+    supply: Supply
+    method: Method | None
+    goal: Goal
+    paths: int
+    notes: list[str] = field(default_factory=list)
+    _cut_calls: int = 0  # of runs that do not count
+
+    def __post_init__(self) -> None:
+        self.pool = Pool(self.supply.event._target, self.paths)
+        self.backend = self.supply.backend(self.method and self.method._proposal)
+
+    @property
+    def calls(self) -> int:
+        return self.supply.scouting_calls + self.pool.calls + self._cut_calls
+
+    def carry_out(self) -> None:
+        goal, watch = self.goal, self.supply.watch
+        try:
+            if self.method is None:
+                watch.status = "pilot"
+                pilot = Pilot(
+                    self.supply, goal.rtol, goal.runs, goal.max_calls, goal.max_seconds, notes=self.notes
+                )
+                self.method = choose(pilot)
+            cause = self._make_runs(Crew(self.supply, self.method._prepare(self.supply), self.paths))
+        except WorkStopped:
+            made = min(watch.calls, self.supply.max_calls)
+            if goal.max_calls is not None and (watch.calls >= goal.max_calls or goal.max_seconds is None):
+                cause, made = self._out_of_calls, goal.max_calls
+            else:
+                cause = f"The budget max_seconds={goal.max_seconds} ran out"
+            self._cut_calls += made - self.calls
+        precision = self.pool.precision()
+        if cause and not goal.is_met(self.pool, precision):
+            self.notes.append(goal.shortfall(cause, self.pool, precision))
+
+    def result(self, seconds: float) -> Result:
+        event, pool, precision = self.supply.event, self.pool, self.pool.precision()
+        durations = pool.durations()
+        durations[0] *= event.model.dt if hasattr(event, "model") else 1.0
+        return Result(
+            event=str(event),
+            method=self.method,
+            seed=self.supply.seed,
+            calls=self.calls,
+            seconds=seconds,
+            mode=self.backend.mode,
+            warnings=(*doubts(pool, precision, event._sign), *self.notes, *self.backend.notes),
+            stages=pool.stages(),
+            _kind=type(event).__name__,
+            _sign=event._sign,
+            _threshold=float(event._threshold),
+            _precision=precision,
+            _log_runs=pool.column("log_probability"),
+            _run_calls=pool.column("calls").astype(np.int64),
+            _durations=durations,
+            _law=pool.law(event._sign, event._target if isinstance(event, Hitting) else math.inf),
+            _paths=pool.paths() if self.paths else None,
+            _means=pool.means,
+        )
+
+    @property
+    def _out_of_calls(self) -> str:
+        return f"The budget max_calls={self.goal.max_calls:,} ran out"
+
+    def _make_runs(self, crew: Crew) -> str | None:
+        """Returns what ended the work early, if anything did."""
+        pool, goal = self.pool, self.goal
+        while not goal.is_met(pool, precision := pool.precision()):
+            if goal.is_hopeless(pool, precision, self.backend.mode):
+                return None
+            wave, left = goal.wave(pool, precision), self.supply.max_calls - self.calls
+            if not wave:
+                return f"The limit of {MOST_RUNS:,} runs was reached, with too few particles in each,"
+            if pool.calls:
+                self._report(precision)
+                wave = min(wave, left * len(pool) // pool.calls)
+            if not wave:
+                return self._out_of_calls
+            with closing(crew.runs(range(len(pool), len(pool) + wave), left)) as runs:
+                for run in runs:
+                    if self.calls + run.calls > self.supply.max_calls:
+                        raise WorkStopped
+                    pool.add(run)
+        return None
+
+    def _report(self, precision: Precision) -> None:
+        pool, watch = self.pool, self.supply.watch
+        to_come = (self.goal.runs_needed(pool, precision) - len(pool)) * pool.calls / len(pool)
+        watch.expected_calls = min(self.calls + to_come, self.supply.max_calls)
+        if precision.reach < math.inf:
+            watch.status = f"{scientific(precision.log_value / math.log(10))} +-{precision.reach:.1%}"

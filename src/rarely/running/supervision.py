@@ -1,0 +1,73 @@
+"""Watching work while it runs: the time limit, the progress bar, and Ctrl-C."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from rarely.engines.engine import Watch
+
+_Answer = TypeVar("_Answer")
+_TICK = 0.05
+_QUIET = 2.0  # seconds before a bar appears unasked
+
+
+def supervised(
+    work: Callable[[], _Answer], watch: Watch, *, max_seconds: float | None, progress: bool | None, deaf: bool
+) -> _Answer:
+    """Compiled loops are `deaf` to Ctrl-C, so they run on another thread while this one listens."""
+    done = threading.Event()
+    answer: Future[_Answer] = Future()
+
+    def attend() -> None:
+        began, bar = time.perf_counter(), None
+        shown = _is_watched() if progress is None else progress
+        try:
+            while not done.wait(_TICK):
+                elapsed = time.perf_counter() - began
+                if max_seconds is not None and elapsed > max_seconds:
+                    watch.stop()
+                if shown and (progress or elapsed > _QUIET):
+                    bar = _updated(bar, watch)
+        finally:
+            if bar is not None:
+                bar.close()
+
+    def labour() -> None:
+        try:
+            answer.set_result(work())
+        except BaseException as error:
+            answer.set_exception(error)
+        finally:
+            done.set()
+
+    here, there = (attend, labour) if deaf else (labour, attend)
+    other = threading.Thread(target=there, name="rarely", daemon=True)
+    other.start()
+    try:
+        here()
+    except BaseException:
+        watch.stop()
+        raise
+    finally:
+        other.join(0.7)
+    return answer.result()
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _updated(bar: Any, watch: Watch) -> Any:
+    if bar is None:
+        from tqdm import tqdm
+
+        bar = tqdm(
+            unit=" calls", unit_scale=True, leave=False, initial=watch.calls, miniters=0, smoothing=0.05
+        )
+    bar.total = watch.expected_calls and max(watch.expected_calls, watch.calls)
+    bar.set_postfix_str(watch.status, refresh=False)
+    bar.update(watch.calls - bar.n)
+    return bar
