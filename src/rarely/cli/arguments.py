@@ -1,0 +1,131 @@
+"""The commands, their flags and their help."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import rarely
+
+SOUND, ERROR, USAGE, UNRELIABLE, INTERRUPTED = 0, 1, 2, 3, 130
+
+_EXAMPLES = {
+    "run": [
+        "rarely run study.py --rtol 0.02 --seed 1",
+        "rarely run study.py --paths 200 --out result.nc",
+        "rarely run study.py --workers 8 --checkpoint study.checkpoint --json",
+    ],
+    "show": ["rarely show result.nc", "rarely show result.nc --json"],
+    "report": ['rarely report result.nc --out report.html --title "Buffer overflow"'],
+    "plan": ["rarely plan 1e-9 1e8", "rarely plan --probability 1e-9 --budget 1e8 --json"],
+    "demo": ["rarely demo", "rarely demo drifted-walk", "rarely demo pmd --paths 200 --out pmd.nc"],
+}
+_STUDY = """
+a study file:
+  import rarely
+
+  def step(x, t, rng):
+      return x - 0.01 + 0.1 * rng.standard_normal()
+
+  event = rarely.Hitting(rarely.Markov(step, start=1.0), above=12.0, before=0.0)
+"""
+_CODES = f"""
+exit codes:
+  {SOUND} a sound result, {UNRELIABLE} a result that is not reliable, {ERROR} an error, {USAGE} a wrong flag
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(USAGE, f"rarely: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="rarely",
+        description="Estimate the probability of a rare event, with an error bar that holds.",
+        epilog=_examples([lines[0] for lines in _EXAMPLES.values()]) + _CODES,
+    )
+    top.add_argument("--version", action="version", version=f"rarely {rarely.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND", title="commands")
+
+    def command(name: str, purpose: str, more: str = "") -> argparse.ArgumentParser:
+        epilog = _examples(_EXAMPLES[name]) + more
+        return commands.add_parser(name, help=purpose, description=purpose, epilog=epilog)
+
+    run = command("run", "estimate the event that a Python file defines", _STUDY + _CODES)
+    run.add_argument("study", metavar="STUDY.py", help="defines `event`, and may define `method`")
+    _add_work(run)
+
+    show = command("show", "print a saved result", _CODES)
+    show.add_argument("result", metavar="RESULT", help="a file from --out or Result.save")
+
+    report = command("report", "write a saved result as one HTML page", _CODES)
+    report.add_argument("result", metavar="RESULT", help="a file from --out or Result.save")
+    report.add_argument("--out", metavar="PAGE", help="the page (default: RESULT, ending in .html)")
+    report.add_argument("--title", metavar="TEXT", help="its heading (default: the event in words)")
+
+    plan = command("plan", "design fixed splitting for a probability and a budget")
+    for name, kind, meaning in (
+        ("probability", _fraction, "a guess at the probability"),
+        ("budget", _positive, "how many paths, each from one level to the next, can be afforded"),
+    ):
+        either = plan.add_mutually_exclusive_group(required=True)
+        either.add_argument(f"plain_{name}", nargs="?", type=kind, metavar=name.upper(), help=meaning)
+        either.add_argument(f"--{name}", type=kind, metavar=name[0].upper(), help="the same, by name")
+    plan.add_argument("--thresholds", type=_count, metavar="M", help="fix the number of intermediate levels")
+
+    demo = command("demo", "solve a problem of the gallery, or list them", _CODES)
+    demo.add_argument("name", nargs="?", metavar="NAME", help="the problem (default: list them all)")
+    _add_work(demo)
+
+    for one in (run, show, plan, demo):
+        one.add_argument("--json", action="store_true", help="write JSON, and only that, to standard output")
+    return top
+
+
+def _add_work(command: argparse.ArgumentParser) -> None:
+    add, goal = command.add_argument, command.add_mutually_exclusive_group().add_argument
+    goal("--rtol", type=_fraction, metavar="X", help="go on until the 95%% interval is this close (0.05)")
+    goal("--runs", type=_some, metavar="N", help="make exactly this many runs instead")
+    add("--max-seconds", type=_positive, metavar="S", help="stop after this long")
+    add("--max-calls", type=_some, metavar="N", help="stop after this many calls of the model")
+    add("--seed", type=_count, metavar="N", help="the same seed gives the same bits (default: a new one)")
+    add("--paths", type=_count, metavar="N", help="keep this many trajectories given the event")
+    add("--workers", type=_some, metavar="N", help="threads for a compiled model, processes for any other")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    add("--checkpoint", metavar="PATH", help="record progress here; the same command resumes from it")
+    add("--out", metavar="RESULT", help="save the result to this netCDF file")
+
+
+def _examples(lines: list[str]) -> str:
+    return "examples:\n" + "".join(f"  {line}\n" for line in lines)
+
+
+def _whole(text: str) -> int:
+    """1e6 passes too."""
+    if text.isdecimal():
+        return int(text)
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+def _kind(expected: str, read: Callable[[str], Any], fits: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def checked(text: str) -> Any:
+        try:
+            if fits(value := read(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}")
+
+    return checked
+
+
+_fraction = _kind("a number between 0 and 1", float, lambda value: 0 < value < 1)
+_positive = _kind("a positive number", float, lambda value: 0 < value < float("inf"))
+_count = _kind("a whole number, 0 or more", _whole, lambda value: value >= 0)
+_some = _kind("a whole number, 1 or more", _whole, lambda value: value >= 1)

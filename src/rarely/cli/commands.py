@@ -1,0 +1,146 @@
+"""One function a command. Each returns the exit code."""
+
+import math
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import rarely
+from rarely.cli import members, output
+from rarely.cli.arguments import SOUND, UNRELIABLE
+from rarely.cli.study import opened_study
+from rarely.results.result import scientific
+from rarely.results.storage.atomic import check_writable
+
+_FOR_ESTIMATE = ("rtol", "runs", "max_seconds", "max_calls", "seed", "paths", "workers", "checkpoint")
+_CONNECTING_SECONDS = 10
+
+
+def run(options: Namespace) -> int:
+    _check_out(options.out, study=options.study, checkpoint=options.checkpoint)
+    with output.diverted(options.json), opened_study(options.study, remote=bool(options.scheduler)) as study:
+        result = _solved(partial(rarely.estimate, study.event, study.method), options)
+    return _deliver(result, options)
+
+
+def demo(options: Namespace) -> int:
+    if options.name is None:
+        return _list_gallery(options)
+    problem = rarely.gallery.get(options.name)
+    _check_out(options.out, checkpoint=options.checkpoint)
+    if not options.json:
+        print(f"{problem.summary}.\nSource: {problem.source}.\n", flush=True)
+    result = _solved(problem.solve, options)
+    known = {"exact": problem.exact, "exact_log10": problem.exact_log10}
+    return _deliver(result, options, _beside_exact(result, problem), known)
+
+
+def show(options: Namespace) -> int:
+    return _present(rarely.load(options.result), options.json)
+
+
+def report(options: Namespace) -> int:
+    result = rarely.load(options.result)
+    out = Path(options.result).with_suffix(".html") if options.out is None else options.out
+    _check_out(out, result=options.result)
+    result.report(out, title=options.title)
+    print(f"Wrote {out}")
+    return _code(result)
+
+
+def plan(options: Namespace) -> int:
+    design = rarely.plan(
+        options.probability or options.plain_probability,
+        options.budget or options.plain_budget,
+        thresholds=options.thresholds,
+    )
+    print(output.as_json(members.of_plan(design)) if options.json else design)
+    return SOUND
+
+
+def _list_gallery(options: Namespace) -> int:
+    for name in (*_FOR_ESTIMATE, "scheduler", "out"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"--{name.replace('_', '-')} needs the name of a problem; rarely demo lists them"
+            )
+    problems = [rarely.gallery.get(name) for name in rarely.gallery.names()]
+    if options.json:
+        print(output.as_json([members.of_problem(problem) for problem in problems]))
+        return SOUND
+    width = max(len(problem.name) for problem in problems)
+    for problem in problems:
+        answer = "unknown" if problem.exact_log10 is None else scientific(problem.exact_log10)
+        print(f"{problem.name:<{width}}  {answer:<10}  {problem.summary}")
+    print("\nSolve one with: rarely demo NAME")
+    return SOUND
+
+
+def _solved(solve: Callable[..., Any], options: Namespace) -> Any:
+    given = {name: value for name in _FOR_ESTIMATE if (value := getattr(options, name)) is not None}
+    with nullcontext() if options.scheduler is None else _dask_client(options.scheduler) as client:
+        return solve(**given) if client is None else solve(**given, executor=client)
+
+
+@contextmanager
+def _dask_client(address: str) -> Iterator[Any]:
+    if not address.strip():
+        raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: pip install 'rarely[dask]'") from None
+    try:
+        client = Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _check_out(out: str | Path | None, **others: str | None) -> None:
+    """Find out before the work, and not after it, that its result could not be written."""
+    if out is None:
+        return
+    for name, other in others.items():
+        if other is not None and os.path.realpath(out) == os.path.realpath(other):
+            raise ValueError(f"--out would overwrite the {name}, {other}: give it another name")
+    check_writable(out)
+
+
+def _deliver(result: Any, options: Namespace, remark: str = "", more: dict[str, Any] | None = None) -> int:
+    """The result is printed though saving fails, and saved though printing fails."""
+    try:
+        if options.out is not None:
+            result.save(options.out)
+    finally:
+        code = _present(result, options.json, remark, more)
+    if options.out is not None:
+        print(f"Saved {options.out}", file=sys.stderr)
+    return code
+
+
+def _present(result: Any, as_json: bool, remark: str = "", more: dict[str, Any] | None = None) -> int:
+    print(output.as_json(members.of(result) | (more or {})) if as_json else f"{result}{remark}", flush=True)
+    return _code(result)
+
+
+def _code(result: Any) -> int:
+    return SOUND if result.reliable else UNRELIABLE
+
+
+def _beside_exact(result: Any, problem: Any) -> str:
+    if problem.exact_log10 is None:
+        return ""
+    if isinstance(result, rarely.Result):
+        low, high = result.log10_interval()
+    else:
+        low, high = (math.log10(end) if end > 0 else -math.inf for end in result.interval())
+    side = "inside" if low <= problem.exact_log10 <= high else "outside"
+    name, error = ("reference", f" +-{problem.exact_error:.0%}") if problem.exact_error else ("exact", "")
+    return f"\n{name:<14}{scientific(problem.exact_log10)}{error}, {side} the interval"
