@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AdaptiveSplitting": "methods.adaptive_splitting",
+    "Bump": "methods.static.mixture",
     "Curve": "results.curves",
     "Diffusion": "models.dynamic",
     "Endpoint": "events",
@@ -24,27 +25,33 @@ _HOMES = {
     "Markov": "models.dynamic",
     "ModelError": "errors",
     "MonteCarlo": "methods.monte_carlo",
+    "NormalMixture": "methods.static.mixture",
     "Path": "results.paths",
     "Plan": "theory.design",
     "ReliabilityWarning": "errors",
     "Result": "results.result",
+    "Sampler": "models.inputs",
     "SlowModeNotice": "errors",
+    "Static": "events",
     "SteadyState": "events",
     "combine": "results.combination",
     "estimate": "running.estimate",
+    "load": "results.storage.files",
     "plan": "theory.design",
 }
-_MODULES = ("gallery", "theory")
+_MODULES = ("gallery", "plots", "theory")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from rarely import gallery as gallery
+    from rarely import plots as plots
     from rarely import theory as theory
     from rarely.errors import ModelError as ModelError
     from rarely.errors import ReliabilityWarning as ReliabilityWarning
     from rarely.errors import SlowModeNotice as SlowModeNotice
     from rarely.events import Endpoint as Endpoint
     from rarely.events import Hitting as Hitting
+    from rarely.events import Static as Static
     from rarely.events import SteadyState as SteadyState
     from rarely.methods.adaptive_splitting import AdaptiveSplitting as AdaptiveSplitting
     from rarely.methods.adaptive_splitting import LastParticle as LastParticle
@@ -53,14 +60,18 @@ if TYPE_CHECKING:
     from rarely.methods.genealogical import Genealogical as Genealogical
     from rarely.methods.monte_carlo import ImportanceSampling as ImportanceSampling
     from rarely.methods.monte_carlo import MonteCarlo as MonteCarlo
+    from rarely.methods.static.mixture import Bump as Bump
+    from rarely.methods.static.mixture import NormalMixture as NormalMixture
     from rarely.models.dynamic import Diffusion as Diffusion
     from rarely.models.dynamic import Jump as Jump
     from rarely.models.dynamic import Markov as Markov
+    from rarely.models.inputs import Sampler as Sampler
     from rarely.results.combination import combine as combine
     from rarely.results.curves import Curve as Curve
     from rarely.results.estimate import Estimate as Estimate
     from rarely.results.paths import Path as Path
     from rarely.results.result import Result as Result
+    from rarely.results.storage.files import load as load
     from rarely.running.estimate import estimate as estimate
     from rarely.theory.design import Plan as Plan
     from rarely.theory.design import plan as plan

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,13 @@ class Curve:
     log10: np.ndarray
     relative_error: np.ndarray
     kind: str  # "tail" or "density"
+    _log10_band: np.ndarray = field(repr=False)  # `low` and `high`, a row each
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw it on a log scale with its band, and return the axes: see `rarely.plots.curve`."""
+        from rarely.plots import curve
+
+        return curve(self, ax=ax, **options)
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, name) for name in ("values", "low", "high", "log10", "relative_error")}
@@ -107,7 +114,9 @@ class Curves:
         high = np.where(logs == -math.inf, empty, logs + over)
         high = np.minimum(high, np.maximum(logs, -log_widths))
         errors = np.where(np.isfinite(logs), np.sqrt(points.variances), np.nan)
-        return Curve(at, np.exp(logs), np.exp(logs + under), np.exp(high), logs / math.log(10), errors, kind)
+        band = np.array([logs + under, high])
+        low, high = np.exp(band)
+        return Curve(at, np.exp(logs), low, high, logs / math.log(10), errors, kind, band / math.log(10))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from rarely.results.shown import Shown
 from rarely.results.spread import LEAST_FREEDOM, freedom, log_margins, quantile_of_t
+from rarely.results.versions import versions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Shown):
     """A `value` with its standard `error`; both are arrays where what was averaged is an array.
 
     `calls`, `seconds`, `method` and `seed` are set where the estimate had runs of its own.
@@ -26,6 +28,7 @@ class Estimate:
     seed: int | None = None
     _freedom: Any = field(default=math.inf, kw_only=True)
     _lognormal: bool = field(default=False, kw_only=True)
+    _versions: dict[str, str] = field(default_factory=versions, kw_only=True)
 
     @property
     def reliable(self) -> bool:

@@ -12,11 +12,13 @@ from rarely import checks
 from rarely.results.curves import Curves, Law, Points
 from rarely.results.estimate import Estimate, weighted_mean
 from rarely.results.paths import Path, entries
+from rarely.results.shown import Shown
 from rarely.results.spread import GROUPS, Precision
+from rarely.results.versions import versions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Curves):
+class Result(Curves, Shown):
     """A probability with its interval, its cost, and how the event happens."""
 
     event: str  # in words
@@ -37,6 +39,7 @@ class Result(Curves):
     _law: Law | None
     _paths: tuple[Path, ...] | None  # None if none were asked for
     _means: dict[str, np.ndarray] = field(default_factory=dict)
+    _versions: dict[str, str] = field(default_factory=versions)
 
     @property
     def probability(self) -> float:
@@ -85,6 +88,21 @@ class Result(Curves):
             raise ValueError("there is no duration, because the event was never reached")
         return weighted_mean(times, weights, np.arange(len(times)), "mean duration, given the event")
 
+    @property
+    def importance(self) -> np.ndarray:
+        """For a `Static` event, each input's share in bringing it about. The shares sum to 1.
+
+        An input, mapped to a standard normal, counts by the square of its mean given the event, plus the
+        change in its variance. For a linear score, that gives the squared direction cosines of FORM.
+        """
+        if self._kind != "Static":
+            raise ValueError(f"a {self._kind} event has no inputs, and so no importance")
+        if "shift" not in self._means:
+            raise ValueError("there is no importance, because the event was never reached")
+        squared_shift = self._means["shift"] ** 2
+        changes = np.nan_to_num(squared_shift + abs(self._means["square"] - squared_shift - 1))
+        return changes / changes.sum() if changes.any() else np.full(len(changes), 1 / len(changes))
+
     def expect(self, f: Callable[[Path], Any], *, final: tuple[float, float] | None = None) -> Estimate:
         """The mean of `f(path)`, a number or an array, given the event.
 
@@ -119,6 +137,12 @@ class Result(Curves):
         nodes = np.array([path._nodes[entries(path, levels, self._sign)] for path in paths])
         nodes = nodes + np.array([[path._run] for path in paths]) * (nodes.max() + 1)
         return np.array([np.unique(column, return_inverse=True)[1] for column in nodes.T]).T
+
+    def plot(self) -> Any:
+        """A Matplotlib figure with each of `rarely.plots` that fits this result."""
+        from rarely.plots import overview
+
+        return overview(self)
 
     def __repr__(self) -> str:
         low, high = (scientific(end) for end in self.log10_interval())

@@ -1,0 +1,93 @@
+"""Which plots a result has, and all of them in one figure."""
+
+import math
+import textwrap
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from rarely.plots import curves, diagnostics, inputs, trajectories
+from rarely.plots.drawing import ACCENT, checked, literal
+from rarely.results import grids
+from rarely.results.result import Result, scientific
+
+
+class Panel(NamedTuple):
+    draw: Callable[..., Any]
+    title: str
+    caption: str
+
+
+_TAIL = Panel(
+    curves.tail,
+    "Tail",
+    "The probability for other thresholds, from the same runs, with its 95% band.",
+)
+_DENSITY = Panel(curves.density, "Density of the score", "With its 95% band.")
+_PATHS = Panel(
+    trajectories.paths,
+    "Paths to the event",
+    "Some trajectories given the event. In the mean, a path that has ended stays at its last value.",
+)
+_SAMPLES = Panel(inputs.samples, "Failing samples", "Inputs given the event, in those that matter most.")
+_IMPORTANCE = Panel(
+    inputs.importance, "Which inputs matter", "How far failure takes each input from its usual law."
+)
+_CONVERGENCE = Panel(
+    diagnostics.convergence,
+    "Estimate against cost",
+    "The mean of the runs so far. It should settle; a late jump means that one run carries much of it.",
+)
+_LEVELS = Panel(
+    diagnostics.levels,
+    "Levels of the first run",
+    "Independent ancestors left at each level, of at most 64. A sudden fall shows where the guide misleads.",
+)
+_TREE = Panel(
+    trajectories.tree,
+    "Ancestral tree",
+    "Lines part where the histories of the paths do. Many separate lines mean much independent evidence.",
+)
+
+
+def panels(result: Result) -> list[Panel]:
+    """The plots for which this result has something to show."""
+    is_static, has_paths = result._kind == "Static", bool(result._paths)
+    has_curves, was_reached = len(grids.edges(result)) > 0, result.log10 > -math.inf
+    fits = {
+        _TAIL: has_curves,
+        _DENSITY: has_curves and result._kind != "Hitting",
+        _PATHS: has_paths and not is_static,
+        _SAMPLES: has_paths and is_static,
+        _IMPORTANCE: is_static and was_reached,
+        _CONVERGENCE: was_reached,
+        _LEVELS: len(result.stages) > 1,
+        _TREE: not is_static and _are_related(result),
+    }
+    return [panel for panel, fit in fits.items() if fit]
+
+
+def overview(result: Result) -> Any:
+    """A figure with the answer, its warnings, and every plot that fits the result."""
+    from matplotlib import pyplot
+
+    checked(result)
+    chosen = panels(result)
+    columns = 3 if len(chosen) in (3, 5, 6) else 2
+    rows, width = math.ceil(len(chosen) / columns), 50 * columns
+    low, high = map(scientific, result.log10_interval())
+    lines = textwrap.wrap(result.event, width)
+    lines.append(f"probability {scientific(result.log10)}, 95% interval {low} to {high}")
+    doubts = [line for one in result.warnings for line in textwrap.wrap(f"NOT RELIABLE: {one}", width + 10)]
+    height = 3.2 * rows + 0.25 * (len(lines) + len(doubts)) + 0.3
+    figure = pyplot.figure(figsize=(4.4 * columns, height), layout="constrained")
+    figure.suptitle(literal("\n".join(lines)))
+    if doubts:
+        figure.supxlabel(literal("\n".join(doubts)), color=ACCENT, fontsize="medium")
+    for place, panel in enumerate(chosen, 1):
+        panel.draw(result, ax=figure.add_subplot(rows, columns, place)).set_title(panel.title, loc="left")
+    return figure
+
+
+def _are_related(result: Result) -> bool:
+    roots = [(path._run, path._nodes[0]) for path in result._paths or ()]
+    return len(set(roots)) < len(roots)

@@ -1,0 +1,163 @@
+"""A result as HTML: a card for notebooks, and a page that holds everything it needs."""
+
+import base64
+import io
+import math
+import textwrap
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from rarely.plots.panels import Panel, panels
+from rarely.results.estimate import Estimate
+from rarely.results.result import Result, scientific
+from rarely.results.storage import methods
+from rarely.results.storage.atomic import FilePath, write_atomically
+
+_INCHES, _DOTS = (4.8, 3.3), 170
+_STYLE = """
+* { box-sizing: border-box }
+body { margin: 0; background: #f4f5f7; color: #1c2330; font: 16px/1.5 system-ui, sans-serif }
+main { max-width: 66rem; margin: 0 auto; padding: 2rem 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.7rem; line-height: 1.25; margin: 0 0 1.2rem }
+h2 { font-size: 1.15rem; margin: 2rem 0 .7rem }
+.answer, figure, pre { background: #fff; border: 1px solid #dfe3e8; border-radius: 8px; padding: 1rem }
+.answer p { margin: 0 }
+.number { font-size: 2.4rem; font-weight: 650; line-height: 1.25; white-space: pre-wrap }
+.number.long { font-size: 1.1rem }
+.quiet, figcaption span, dt, footer { color: #566070 }
+.warning { margin-top: 1rem; padding: .7rem 1rem; border-left: 4px solid #c8502a; background: #fdf0ea }
+.warning ul { margin: .3rem 0 0; padding-left: 1.2rem }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .25rem 1.2rem; margin: 1rem 0 0 }
+dd { margin: 0 }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)); gap: 1rem }
+figure { margin: 0; break-inside: avoid }
+figcaption span { display: block; font-size: .875rem }
+img { width: 100%; height: auto; margin-top: .5rem }
+pre { white-space: pre-wrap; font-size: .85rem }
+footer { font-size: .875rem }
+@media (max-width: 30rem) { dl { grid-template-columns: 1fr; gap: 0 } dd { margin-bottom: .5rem } }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def card(answer: Result | Estimate) -> str:
+    """Styled inline, and in the notebook's own colours."""
+    name, value, interval = _headline(answer)
+    rows = [(name, f"<b>{escape(value)}</b>"), ("95% interval", escape(interval))]
+    rows += [(key, escape(text)) for key, text in _details(answer)]
+    rows += [('<span style="color: #c8502a">not reliable</span>', escape(text)) for text in answer.warnings]
+    cell = 'style="text-align: left; vertical-align: top; white-space: pre-wrap"'
+    body = "".join(f"<tr><th {cell}>{key}</th><td {cell}>{text}</td></tr>" for key, text in rows)
+    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+
+
+def write(answer: Result | Estimate, path: FilePath, title: str | None = None) -> None:
+    write_atomically(path, page(answer, title).encode(errors="replace"))
+
+
+def page(answer: Result | Estimate, title: str | None = None) -> str:
+    subject = answer.event if isinstance(answer, Result) else answer.description or "An estimate"
+    heading = escape(subject if title is None else str(title))
+    name, value, interval = _headline(answer)
+    details = "".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in _details(answer))
+    versions = ", ".join(f"{package} {version}" for package, version in answer._versions.items())
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{heading}</title>
+<style>{_STYLE}</style>
+</head>
+<body><main>
+<h1>{heading}</h1>
+<section class="answer">
+<p class="quiet">{name}</p>
+<p class="number{" long" * (len(value) > 16)}">{escape(value)}</p>
+<p>95% interval {escape(interval)}</p>
+{_verdict(answer)}
+<dl>{details}</dl>
+</section>
+{_plots(answer) if isinstance(answer, Result) else ""}
+<h2>How to repeat it</h2>
+{_repetition(answer)}
+<footer>Computed with {escape(versions)}.</footer>
+</main></body>
+</html>
+"""
+
+
+def _headline(answer: Result | Estimate) -> tuple[str, str, str]:
+    """What was estimated, as HTML; then its value and its interval, as text."""
+    if isinstance(answer, Result):
+        name = "share of time" if answer._kind == "SteadyState" else "probability"
+        return name, scientific(answer.log10), " to ".join(map(scientific, answer.log10_interval()))
+    ends = " to ".join(map(_number, answer.interval()))
+    return escape(answer.description or "estimate"), _number(answer.value), ends
+
+
+def _details(answer: Result | Estimate) -> list[tuple[str, str]]:
+    rows, runs = [], ""
+    if isinstance(answer, Result):
+        rows.append(("event", answer.event))
+        runs = f" ({len(answer.runs):,} run{'s' * (len(answer.runs) != 1)}, {answer.mode})"
+    if np.ndim(answer.relative_error) == 0 and answer.relative_error < math.inf:
+        rows.append(("relative error", f"{answer.relative_error:.2%}"))
+    if isinstance(answer, Result) and answer._kind == "Hitting" and answer.log10 > -math.inf:
+        _, value, interval = _headline(duration := answer.duration)
+        rows.append(("mean duration", f"{value} ({interval}){'' if duration.reliable else ', not reliable'}"))
+    if answer.method is not None:
+        rows.append(("method", textwrap.shorten(repr(answer.method), 200, placeholder=" ...)")))
+    if answer.seed is not None:
+        rows += [
+            ("cost", f"{answer.calls:,} calls in {answer.seconds:.3g} s{runs}"),
+            ("seed", str(answer.seed)),
+        ]
+    return rows
+
+
+def _verdict(answer: Result | Estimate) -> str:
+    if answer.reliable:
+        return '<p class="quiet">No check found a reason to distrust it.</p>'
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in answer.warnings)
+    return f'<div class="warning" role="alert"><b>Not reliable</b><ul>{items}</ul></div>'
+
+
+def _plots(result: Result) -> str:
+    figures = "\n".join(_figure(result, panel) for panel in panels(result))
+    hint = "No paths were kept. To see how the event happens, run with <code>--paths 200</code>."
+    hint = f'<p class="quiet">{hint}</p>' * (result._paths is None)
+    return f'<h2>Plots</h2>\n<div class="plots">\n{figures}\n</div>\n{hint}' if figures else ""
+
+
+def _figure(result: Result, panel: Panel) -> str:
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(_INCHES, layout="constrained"), io.BytesIO()
+    panel.draw(result, ax=figure.add_subplot())
+    figure.savefig(image, format="png", dpi=_DOTS, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    caption = f"<figcaption><b>{panel.title}</b><span>{panel.caption}</span></figcaption>"
+    return f'<figure>{caption}<img alt="{panel.title}" src="{source}"></figure>'
+
+
+def _repetition(answer: Result | Estimate) -> str:
+    if answer.seed is None:
+        return "<p>This estimate had no runs of its own: repeat the result that it came from.</p>"
+    if not isinstance(answer, Result) or answer.method is None or not len(answer.runs):
+        return f"<p>Make the same call with <code>seed={escape(str(answer.seed))}</code>.</p>"
+    paths = f", paths={len(answer._paths)}" if answer._paths else ""
+    code = (
+        f"from rarely import *\n\nmethod = {answer.method!r}\n"
+        f"result = estimate(event, method, runs={len(answer.runs)}, seed={answer.seed}{paths})"
+    )
+    has_functions = isinstance(methods.from_json(methods.to_json(answer.method)), methods.RecordedMethod)
+    needs = "the same event, the functions that the method names," if has_functions else "the same event"
+    return f"<p>With {needs} and these versions, this gives the same number.</p>\n<pre>{escape(code)}</pre>"
+
+
+def _number(value: Any) -> str:
+    return f"{value:.5g}" if np.ndim(value) == 0 else np.array2string(value, precision=4, threshold=12)
