@@ -5,12 +5,13 @@ Inside the package every score is multiplied by the event's sign, so that higher
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from rarely import checks
 from rarely.models import states
-from rarely.models.dynamic import Markov, Model
+from rarely.models.dynamic import MODES, Markov, Model
+from rarely.models.inputs import NormalSpace, Sampler, space_of
 
 
 class Event:
@@ -146,6 +147,32 @@ class SteadyState(DynamicEvent):
 
     def __str__(self) -> str:
         return f"{self._condition()} in the long run"
+
+
+@dataclass(frozen=True, eq=False)
+class Static(Event):
+    """The score of a random vector is past its threshold.
+
+    `inputs` is a dimension (of standard normals), a list of frozen `scipy.stats` distributions, a frozen
+    `multivariate_normal` or a `Sampler`. `score(x)` gets a 1-d array; in vectorized mode, a row a particle.
+    """
+
+    inputs: Any
+    score: Callable[..., Any]
+    _: KW_ONLY
+    above: float | None = None
+    below: float | None = None
+    mode: str = "auto"
+    _space: NormalSpace | Sampler = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._check_threshold()
+        checks.function("score", self.score, "x")
+        checks.choice("mode", self.mode, MODES)
+        object.__setattr__(self, "_space", space_of("inputs", self.inputs))
+
+    def __str__(self) -> str:
+        return self._condition()
 
 
 def _name(function: Callable[..., Any], otherwise: str) -> str:

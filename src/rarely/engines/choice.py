@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rarely.engines.backend import Backend, DynamicBackend
+from rarely.engines.backend import DynamicBackend
 from rarely.engines.compiled.backend import CompiledBackend
 from rarely.engines.compiled.functions import NotCompilable
 from rarely.engines.dynamics import examine
@@ -20,7 +20,7 @@ from rarely.errors import ModelError, SlowModeNotice
 from rarely.events import DynamicEvent
 from rarely.models import states
 
-_Backend = TypeVar("_Backend", bound=Backend)
+_Backend = TypeVar("_Backend")
 _CHEAP = 0.002  # seconds; a step this quick is tried for repeatability many times over
 
 

@@ -7,6 +7,9 @@ import numpy as np
 from rarely.engines.backend import NO_LIMIT, Backend
 from rarely.engines.choice import dynamic_backend
 from rarely.engines.engine import BaseEngine, Engine, Watch
+from rarely.engines.static.backend import StaticBackend
+from rarely.engines.static.engine import StaticEngine
+from rarely.events import Static
 
 # Apart, so that a tuned method, passed back with the same seed, repeats the runs without the pilot.
 RUNS, PREPARATION, PILOT = range(3)
@@ -20,6 +23,9 @@ class Supply:
         self._scouts: dict[int, list[BaseEngine]] = {PREPARATION: [], PILOT: []}
 
     def backend(self, proposal: Any = None) -> Backend:
+        if isinstance(self.event, Static):  # it has one backend, whatever the proposal
+            self._backends = self._backends or [(None, StaticBackend(self.event))]
+            proposal = None
         for known, backend in self._backends:
             if known is proposal:
                 return backend
@@ -29,7 +35,8 @@ class Supply:
     def engine(self, phase: int, number: int, proposal: Any = None, **options: Any) -> Any:
         seed = np.random.SeedSequence(self.seed, spawn_key=(phase, number))
         options.setdefault("threads", self.threads)
-        return Engine(self.event, self.backend(proposal), seed, watch=self.watch, **options)
+        kind = StaticEngine if isinstance(self.event, Static) else Engine
+        return kind(self.event, self.backend(proposal), seed, watch=self.watch, **options)
 
     def scout(self, phase: int = PILOT, proposal: Any = None) -> Any:
         """An engine for work that precedes the runs. Its calls are charged to the study."""

@@ -22,6 +22,7 @@ _MODULES = [
     "hitting",
     "endpoint",
     "fibre",
+    "static",
 ]
 
 

@@ -13,9 +13,13 @@ from typing import Any
 import numpy as np
 
 from rarely import checks
-from rarely.events import Hitting
+from rarely.engines.supply import Supply
+from rarely.events import Hitting, Static
 from rarely.methods.ladders import Ladders
-from rarely.methods.method import DEEPEST_LOG, Hybrid
+from rarely.methods.method import DEEPEST_LOG, Hybrid, Method
+from rarely.methods.static.last_particle import Rebirths
+from rarely.methods.static.subset import Subset, even_levels
+from rarely.methods.static.survey import survey_for
 from rarely.results.ledger import Ledger, Run, dealt
 
 
@@ -25,7 +29,7 @@ class AdaptiveSplitting(Hybrid):
 
     keep: float = 0.9
 
-    _events = (Hitting,)
+    _events = (Hitting, Static)
     _least_particles = 2
 
     def __post_init__(self) -> None:
@@ -35,6 +39,12 @@ class AdaptiveSplitting(Hybrid):
     @property
     def _kill(self) -> int:
         return min(max(round(self.particles * (1 - self.keep)), 1), self.particles - 1)
+
+    def _prepare(self, supply: Supply) -> Method:
+        if not isinstance(supply.event, Static):
+            return self
+        survey = survey_for(supply, self.particles)
+        return Subset.over(even_levels(survey, 1 - self._kill / self.particles), self.particles, survey)
 
     def _run(self, engine: Any) -> Run:
         return _split(engine, self.particles, self._kill, plain=self.proposal is None).close()
@@ -48,8 +58,13 @@ class LastParticle(Hybrid):
     the genealogy shows a clearly larger spread.
     """
 
-    _events = (Hitting,)
+    _events = (Hitting, Static)
     _least_particles = 2
+
+    def _prepare(self, supply: Supply) -> Method:
+        if not isinstance(supply.event, Static):
+            return self
+        return Rebirths(self.particles, survey_for(supply, self.particles))
 
     def _run(self, engine: Any) -> Run:
         ledger = _split(engine, self.particles, 1, plain=self.proposal is None)

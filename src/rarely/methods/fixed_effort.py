@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from rarely import checks
-from rarely.events import Hitting
-from rarely.methods.method import Hybrid, heights, just_under, ordered_levels
+from rarely.engines.supply import Supply
+from rarely.events import Hitting, Static
+from rarely.methods.method import Hybrid, Method, heights, just_under, ordered_levels
 from rarely.methods.selection import Drawn, keep_or_redraw, resample
+from rarely.methods.static.subset import Subset
+from rarely.methods.static.survey import survey_for
 from rarely.results.ledger import Ledger, Run, dealt
 
 
@@ -24,7 +27,7 @@ class FixedEffort(Hybrid):
     levels: tuple[float, ...]
     selection: str = "keep"
 
-    _events = (Hitting,)
+    _events = (Hitting, Static)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -34,6 +37,12 @@ class FixedEffort(Hybrid):
     def _check(self, event: Any) -> None:
         super()._check(event)
         heights(self.levels, event)
+
+    def _prepare(self, supply: Supply) -> Method:
+        if not isinstance(supply.event, Static):
+            return self
+        levels, survey = just_under(heights(self.levels, supply.event)), survey_for(supply, self.particles)
+        return Subset.over(levels, self.particles, survey, redraw=self.selection == "redraw")
 
     def _run(self, engine: Any) -> Run:
         count = self.particles

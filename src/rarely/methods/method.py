@@ -8,8 +8,9 @@ import numpy as np
 
 from rarely import checks
 from rarely.engines.supply import Supply
-from rarely.events import Event
+from rarely.events import Event, Static
 from rarely.models.dynamic import Diffusion, Jump, Markov
+from rarely.models.inputs import Sampler
 from rarely.results.ledger import Run
 
 MOST_PARTICLES = 10**8  # held at once; methods that work through chunks have no limit
@@ -73,6 +74,15 @@ class Hybrid(Method):
     """A method whose particles may move by a `proposal`, as in `ImportanceSampling`."""
 
     proposal: Any = field(default=None, kw_only=True)
+
+    def _check(self, event: Any) -> None:
+        super()._check(event)
+        if isinstance(event, Static) and self.proposal is not None:
+            raise TypeError("splitting a Static event takes no proposal: give it to ImportanceSampling")
+        if isinstance(event, Static) and isinstance(event.inputs, Sampler) and not event.inputs._can_move:
+            raise TypeError(
+                f"{type(self).__name__} moves the inputs: give the Sampler a log_density or a kernel"
+            )
 
 
 def ordered_levels(levels: Any) -> tuple[float, ...]:

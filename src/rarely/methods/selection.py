@@ -78,6 +78,11 @@ def keep_or_redraw(weights: np.ndarray, rng: np.random.Generator) -> Drawn:
     return Drawn(parents, len(replaced))
 
 
+def evenly(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` of `size` equal particles, in random order, with none taken again before all have been."""
+    return np.resize(rng.choice(size, min(size, count), replace=False), count)
+
+
 def randomly_rounded(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Whole numbers with these means and the least variance."""
     whole = np.floor(means)

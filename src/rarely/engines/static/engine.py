@@ -1,0 +1,52 @@
+"""The engine of static events: it draws inputs and scores them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rarely.engines.compiled.rng import fill_normal
+from rarely.engines.engine import BaseEngine
+from rarely.engines.particles import Particles
+from rarely.engines.static.backend import Sampled, StaticBackend
+from rarely.errors import WorkStopped
+from rarely.events import Static
+
+
+class StaticEngine(BaseEngine):
+    """A batch of states has one row a particle: standard normals, or the vectors of a `Sampler`."""
+
+    event: Static
+    backend: StaticBackend
+
+    def draw(self, count: int) -> np.ndarray:
+        space = self.backend.space
+        return space.draws(count, self.key()) if isinstance(space, Sampled) else self.normals(count)
+
+    def normals(self, count: int) -> np.ndarray:
+        normals = np.empty((count, self.backend.space.dimension))
+        fill_normal(normals.reshape(-1), *self.key())
+        return normals
+
+    def scores(self, states: np.ndarray) -> np.ndarray:
+        """The score of each state, times the event's sign."""
+        return self.scores_of_inputs(self.backend.space.units(states))
+
+    def scores_of_inputs(self, x: np.ndarray) -> np.ndarray:
+        if not len(x):
+            return np.empty(0)
+        self.spend(len(x))  # beforehand, so that no costly call is made past the budget
+        values = self.backend.scores(x, self.watch.halt, self.threads)
+        if self.watch.halt[0]:
+            raise WorkStopped
+        return values if self.event.below is None else -values
+
+    @cached_property
+    def chunk(self) -> int:
+        """How many particles to hold at a time, where a method is free to choose."""
+        return int(np.clip(2**18 // self.backend.space.dimension, 16, 2**14))
+
+    def shown_level(self, level: float) -> float:
+        return level * self.event._sign
+
+    def lines(self, ends: Particles) -> list[tuple[Particles, np.ndarray]]:
+        return [(ends.take(alone), alone) for alone in np.arange(len(ends))[:, None]]

@@ -1,0 +1,66 @@
+"""The last-particle algorithm for static events (Guyader, Hengartner and Matzner-Løber 2011; Garnier 2013).
+
+The lowest particle is killed, and born again from the law given that the score is over its own: a copy of
+a higher particle, moved until it has forgotten where it began. The estimate is (1 - 1/n)^steps.
+
+A particle's successive scores do not depend on those of the others (Walter 2015). So the whole lower half
+is raised over the median at once, and its deaths are put in order afterwards: the same law, in batches.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rarely.engines.static.chains import Chains
+from rarely.engines.static.engine import StaticEngine
+from rarely.methods.method import DEEPEST_LOG, Method
+from rarely.methods.static.ledger import StaticLedger
+from rarely.methods.static.survey import Survey
+from rarely.results.ledger import Run, dealt
+
+_MEMORIES = 7  # a copy moves for this many times the chain's memory
+
+
+@dataclass(frozen=True, repr=False)
+class Rebirths(Method):
+    """What `LastParticle` becomes, once a scout has tuned its moves."""
+
+    survey: Survey
+
+    def _run(self, engine: StaticEngine) -> Run:
+        count, target = self.particles, engine.event._target
+        ledger, groups, log_weight = StaticLedger(engine, count), dealt(count), -math.log(count)
+        ledger.notes += self.survey.notes
+        states, ideal = engine.draw(count), 0.0
+        scores = engine.scores(states)
+        while scores.min() < target and scores.min() < scores.max() and log_weight > DEEPEST_LOG:
+            lower = scores[scores < min(scores.max(), target)]
+            level = lower[lower <= np.partition(scores, count // 2 - 1)[count // 2 - 1]].max()
+            deaths, mourners = self._raise(engine, states, scores, groups, level)
+            _, order, tied = np.unique(deaths, return_inverse=True, return_counts=True)
+            log_weights = log_weight + np.append(0.0, np.cumsum(np.log1p(-tied / count)))
+            ledger.seen(deaths, log_weights[order], mourners)
+            ledger.redrawn(len(deaths))
+            log_weight, ideal = log_weights[-1], ideal + np.log1p(tied / (count * (count - tied))).sum()
+            ledger.stage(engine.shown_level(level), log_weight + math.log(count), groups)
+        ledger.finish(states, scores, log_weight, groups)
+        ledger.least_variance, ledger.ideal = math.expm1(min(ideal, 100.0)), not self.survey.notes
+        return ledger.close()
+
+    def _raise(
+        self, engine: StaticEngine, states: np.ndarray, scores: np.ndarray, groups: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Bring every particle over the level, in place. Returns the score and the group of each death."""
+        order = np.argsort(scores, kind="stable")
+        parent_states, parent_scores, parent_groups = states[order], scores[order], groups[order]
+        step, memory = self.survey.pace(level)
+        deaths, mourners = [], []
+        while len(dying := np.flatnonzero(scores <= level)):
+            deaths.append(scores[dying])
+            mourners.append(groups[dying])
+            parents = engine.rng.integers(np.searchsorted(parent_scores, deaths[-1], "right"), len(scores))
+            chains = Chains(engine, parent_states[parents], parent_scores[parents], step)
+            chains.walk(deaths[-1], math.ceil(_MEMORIES * max(memory, 1.0)))
+            states[dying], scores[dying], groups[dying] = chains.states, chains.scores, parent_groups[parents]
+        return np.concatenate(deaths), np.concatenate(mourners)

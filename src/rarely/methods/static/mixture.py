@@ -1,0 +1,174 @@
+"""A mixture of normal laws in the standard normal space of the inputs, to sample from in their place."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rarely import checks, jit
+
+_TILE = 64  # particles that share the processor's vector lanes
+
+
+@dataclass(frozen=True, repr=False)
+class Bump:
+    """One normal law of a mixture, centred on `mean`.
+
+    Its standard deviation is `along` in the direction of the mean, each of `spreads` in the direction of the
+    matching one of `axes`, and `across` in every other. The directions are made orthogonal, in that order.
+    """
+
+    mean: tuple[float, ...]
+    weight: float = 1.0
+    along: float = 1.0
+    across: float = 1.0
+    axes: tuple[tuple[float, ...], ...] = ()
+    spreads: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        spreads = tuple(
+            checks.positive("each of spreads", one) for one in checks.numbers("spreads", self.spreads)
+        )
+        checked = {
+            "mean": _vector("mean", self.mean),
+            "axes": tuple(_vector("each of axes", axis) for axis in self.axes),
+            "spreads": spreads,
+            **{name: checks.positive(name, getattr(self, name)) for name in ("weight", "along", "across")},
+        }
+        vars(self).update(checked)
+        if not self.mean or any(len(axis) != len(self.mean) for axis in self.axes):
+            raise ValueError("mean and each of axes must hold one number for each input")
+        if len(self.axes) != len(spreads) or len(self.axes) + any(self.mean) > len(self.mean):
+            raise ValueError("give one of spreads for each of axes, and no more directions than inputs")
+
+    def __repr__(self) -> str:
+        given = (one.name for one in dataclasses.fields(self) if getattr(self, one.name) != one.default)
+        return f"Bump({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
+
+    def _frame(self) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal directions, a row each, and the standard deviation in each."""
+        shifted = any(self.mean)
+        directions = np.array((self.mean,) * shifted + self.axes).reshape(-1, len(self.mean))
+        return np.linalg.qr(directions.T)[0].T, np.array((self.along,) * shifted + self.spreads)
+
+
+class _Packed(NamedTuple):
+    means: np.ndarray
+    across: np.ndarray
+    log_heights: np.ndarray
+    firsts: np.ndarray  # where each bump's rows begin, in the next two
+    directions: np.ndarray
+    spreads: np.ndarray
+
+
+@dataclass(frozen=True)
+class NormalMixture:
+    """A proposal for `ImportanceSampling` of a `Static` event. The weights need not sum to 1."""
+
+    bumps: tuple[Bump, ...]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.bumps, list | tuple) or not all(isinstance(one, Bump) for one in self.bumps):
+            raise TypeError(f"bumps must be a list such as [Bump(mean=(3, 3))], not {self.bumps!r}")
+        object.__setattr__(self, "bumps", tuple(self.bumps))
+        if len({len(bump.mean) for bump in self.bumps}) != 1:
+            raise ValueError("bumps must hold at least one Bump, and all their means must have one length")
+
+    def _draw(self, normals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Turn standard normals into draws, in place. Returns the bump that each came from."""
+        chosen = np.searchsorted(np.cumsum(self._shares)[:-1], rng.random(len(normals)), side="right")
+        self._place(normals, chosen)
+        return chosen
+
+    def _place(self, normals: np.ndarray, chosen: np.ndarray) -> None:
+        _shape(self._packed, normals, chosen)
+
+    def _log_parts(self, z: np.ndarray) -> np.ndarray:
+        """For each bump a row: the log of its weighted density over the standard normal density."""
+        return _log_parts(self._packed, z)
+
+    def _log_weights(self, z: np.ndarray) -> np.ndarray:
+        return -log_sums(self._log_parts(z))
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        weights = np.array([bump.weight for bump in self.bumps])
+        return weights / weights.sum()
+
+    @cached_property
+    def _packed(self) -> _Packed:
+        directions, spreads = zip(*(bump._frame() for bump in self.bumps), strict=True)
+        means = np.array([bump.mean for bump in self.bumps])
+        across, ranks = np.array([bump.across for bump in self.bumps]), [len(one) for one in spreads]
+        log_volumes = [np.log(one).sum() for one in spreads] + np.log(across) * (
+            means.shape[1] - np.array(ranks)
+        )
+        rows = np.ascontiguousarray(np.concatenate(directions))
+        log_heights = np.log(self._shares) - log_volumes
+        return _Packed(means, across, log_heights, np.cumsum([0, *ranks]), rows, np.concatenate(spreads))
+
+
+def log_sums(logs: np.ndarray) -> np.ndarray:
+    """The log of the sum of the exponentials, down each column."""
+    largest = logs.max(axis=0)
+    return largest + np.log(np.exp(np.maximum(logs - largest, -100.0)).sum(axis=0))
+
+
+def _vector(name: str, values: tuple[float, ...]) -> tuple[float, ...]:
+    if type(values) is tuple and set(map(type, values)) == {float} and math.isfinite(sum(values)):
+        return values  # long ones are made often, and checking each entry is slow
+    return checks.numbers(name, values)
+
+
+@jit.cached
+def _shape(packed: _Packed, z: np.ndarray, chosen: np.ndarray) -> None:
+    means, across, _, firsts, directions, spreads = packed
+    for i in range(len(z)):
+        k = chosen[i]
+        for row in range(firsts[k], firsts[k + 1]):
+            part = 0.0
+            for j in range(z.shape[1]):
+                part += directions[row, j] * z[i, j]
+            part *= spreads[row] / across[k] - 1
+            for j in range(z.shape[1]):
+                z[i, j] += part * directions[row, j]
+        for j in range(z.shape[1]):
+            z[i, j] = means[k, j] + across[k] * z[i, j]
+
+
+@jit.cached
+def _log_parts(packed: _Packed, z: np.ndarray) -> np.ndarray:
+    """Loops, and no BLAS, whose rounding may depend on its number of threads."""
+    means, across, log_heights, firsts, directions, spreads = packed
+    count, size = z.shape
+    parts, tile = np.empty((len(means), count)), np.zeros((size, _TILE))
+    plain, distance, projection = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    for first in range(0, count, _TILE):
+        width = min(_TILE, count - first)
+        for i in range(width):
+            for j in range(size):
+                tile[j, i] = z[first + i, j]
+        plain[:] = 0.0
+        for j in range(size):
+            for i in range(_TILE):
+                plain[i] += tile[j, i] ** 2
+        for k in range(len(means)):
+            distance[:], precision = 0.0, across[k] ** -2
+            for j in range(size):
+                mean = means[k, j]
+                for i in range(_TILE):
+                    distance[i] += precision * (tile[j, i] - mean) ** 2
+            for row in range(firsts[k], firsts[k + 1]):
+                projection[:], excess = 0.0, spreads[row] ** -2 - precision
+                for j in range(size):
+                    mean, direction = means[k, j], directions[row, j]
+                    for i in range(_TILE):
+                        projection[i] += direction * (tile[j, i] - mean)
+                for i in range(_TILE):
+                    distance[i] += excess * projection[i] ** 2
+            for i in range(width):
+                parts[k, first + i] = log_heights[k] + (plain[i] - distance[i]) / 2
+    return parts

@@ -1,0 +1,136 @@
+"""A scout's climb to a static event, which learns the levels and the moves that the runs then use.
+
+It is subset simulation (Au and Beck 2001) that adapts everything as it goes. That biases its own estimate
+a little, but not those of the runs, which are independent of it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rarely.engines.static.backend import Sampled
+from rarely.engines.static.chains import Chains
+from rarely.engines.static.engine import StaticEngine
+from rarely.engines.supply import PREPARATION, Supply
+from rarely.methods.method import DEEPEST_LOG
+from rarely.methods.selection import evenly
+
+_KEEP = 0.25
+_LONGEST_MEMORY = {False: 40.0, True: 400.0}  # moves, in normal space and for a Sampler
+_LARGEST_BATCH = 2**25  # numbers
+STUCK = (
+    "The Markov chains do not mix: their scores hardly changed over many moves, so copies stay alike and "
+    "the estimate may be far off. Use a smoother score, or give a Sampler a kernel that makes larger moves."
+)
+
+
+class Pace(NamedTuple):
+    step: float
+    memory: float  # the moves over which the correlation of a chain's score falls by a factor e
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`log_tails` holds the log of the chance of a score strictly over each of `scores`, which increase."""
+
+    scores: np.ndarray
+    log_tails: np.ndarray
+    levels: np.ndarray  # at which it learned each of `paces`
+    paces: tuple[Pace, ...]
+    log_probability: float
+    notes: tuple[str, ...]
+
+    def log_tail(self, level: float) -> float:
+        under = np.searchsorted(self.scores, level, side="right")
+        return float(self.log_tails[under - 1]) if under else 0.0
+
+    def pace(self, level: float) -> Pace:
+        if not self.paces:
+            return Pace(1.0, 2.0)
+        return self.paces[max(int(np.searchsorted(self.levels, level, side="right")) - 1, 0)]
+
+
+class Scout:
+    """After `climb`, `states` and `scores` are its last population, and `pace` suits them."""
+
+    def __init__(self, engine: StaticEngine, count: int, patience: int) -> None:
+        """On a plateau of the score, the population grows from `count` up to `patience`."""
+        space = engine.backend.space
+        self.engine, self.count = engine, count
+        self._patience = min(patience, _LARGEST_BATCH // space.dimension)
+        self._longest = _LONGEST_MEMORY[isinstance(space, Sampled)]
+        self.states = engine.draw(count)
+        self.scores = engine.scores(self.states)
+        self.pace, self._stuck = Pace(1.0, 1.5), 0
+
+    def climb(self) -> Survey:
+        target, log_mass = self.engine.event._target, 0.0
+        passed, log_tails, paces = [], [], []
+        levels: list[float] = []
+        while True:
+            values, counts = np.unique(self.scores, return_counts=True)
+            if len(values) == 1 and values[0] < target and len(self.scores) < self._patience:
+                self._grow(levels[-1] if levels else None)
+                continue
+            shares = 1 - np.cumsum(counts) / len(self.scores)
+            cut = min(int(np.argmax(shares <= _KEEP)), len(values) - 2)
+            last = cut < 0 or values[cut] >= target or log_mass < DEEPEST_LOG or self._stuck > 8
+            known = np.flatnonzero(values[:-1] < target) if last else np.arange(cut + 1)
+            passed.append(values[known])
+            log_tails.append(log_mass + np.log(shares[known]))
+            if last:
+                break
+            log_mass += math.log(shares[cut])
+            self._renew(values[cut], self.count)
+            levels.append(values[cut])
+            paces.append(self.pace)
+        share = float(np.mean(self.scores >= target))
+        return Survey(
+            np.concatenate(passed),
+            np.concatenate(log_tails),
+            np.array(levels),
+            tuple(paces),
+            log_mass + math.log(share) if share else -math.inf,
+            (STUCK,) * (self._stuck > 1),
+        )
+
+    def _grow(self, level: float | None) -> None:
+        count = min(4 * len(self.scores), self._patience)
+        if level is None:
+            self.states = self.engine.draw(count)
+            self.scores = self.engine.scores(self.states)
+        else:
+            self._renew(level, count)
+
+    def _renew(self, level: float, count: int) -> None:
+        """Replace the population by whole chains, started from those of it that are over the level."""
+        survivors = np.flatnonzero(self.scores > level)
+        seeds = survivors[evenly(len(survivors), math.ceil(count * _KEEP), self.engine.rng)]
+        chains = Chains(self.engine, self.states[seeds], self.scores[seeds], self.pace.step)
+        spacing, starts = math.ceil(0.5 * self.pace.memory), self.scores[seeds]
+        self.states, self.scores = chains.trail(level, count, spacing, adapting=True)
+        memory = self.pace.memory
+        if (correlation := _correlation(np.append(starts, self.scores), len(seeds))) is not None:
+            # One measurement is noisy, so it only pulls on the earlier ones, unless they were far out.
+            pull = 0.8 if correlation > 0.9 else 0.35
+            memory *= (spacing / -math.log(min(max(correlation, 0.05), 0.99)) / memory) ** pull
+            self._stuck += correlation > 0.9 and self.pace.memory == self._longest
+        elif np.array_equal(self.states[: len(seeds)], self.states[-len(seeds) :]) and count > len(seeds):
+            self._stuck += 1
+        self.pace = Pace(chains.step, min(memory, self._longest))
+
+
+def _correlation(scores: np.ndarray, lag: int) -> float | None:
+    """Between the ranks of a chain's successive scores; None if they are all the same."""
+    ordered = np.sort(scores)
+    ranks = np.searchsorted(ordered, scores) + np.searchsorted(ordered, scores, side="right")
+    spread = ranks.var()
+    return 1 - float(np.mean((ranks[lag:] - ranks[:-lag]) ** 2) / (2 * spread)) if spread else None
+
+
+def survey_for(supply: Supply, particles: int) -> Survey:
+    """For runs of this many particles, at a small part of the cost of one."""
+    count, patience = min(max(particles // 5, 64), 2000), max(4 * particles, 4096)
+    return Scout(supply.scout(PREPARATION), count, patience).climb()

@@ -1,0 +1,168 @@
+"""The random inputs of a static event.
+
+Wherever their law allows it, inputs are a function of independent standard normals z, and particles live
+in that normal space: one kind of move then serves every law, in any units and any dimension.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from rarely import checks
+
+MOST_INPUTS = 10**6
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Inputs with a law of your own. `sample(rng)` draws one vector.
+
+    Splitting must also move a vector, and needs one of two more functions. `kernel(x, rng)` is one step of
+    a chain that is reversible for the law. `log_density(x)`, -inf outside the support, gives random-walk
+    Metropolis moves; only importance sampling needs it normalised. In vectorized mode these two take
+    one row a particle.
+    """
+
+    sample: Callable[..., Any]
+    log_density: Callable[..., Any] | None = None
+    kernel: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        checks.function("sample", self.sample, "rng")
+        if self.log_density is not None:
+            checks.function("log_density", self.log_density, "x")
+        if self.kernel is not None:
+            checks.function("kernel", self.kernel, "x", "rng")
+
+    def __repr__(self) -> str:
+        given = ((name, function) for name, function in vars(self).items() if function is not None)
+        named = (f"{name}={getattr(function, '__name__', function)}" for name, function in given)
+        return f"Sampler({', '.join(named)})"
+
+    @property
+    def _can_move(self) -> bool:
+        return self.log_density is not None or self.kernel is not None
+
+
+class NormalSpace:
+    """Standard normal inputs, and the base of those that are a function of such. A batch has a row each."""
+
+    def __init__(self, dimension: int) -> None:
+        self.dimension = dimension
+        self.discrete = np.zeros(dimension, bool)
+
+    def units(self, z: np.ndarray) -> np.ndarray:
+        """The inputs as the user knows them."""
+        return z
+
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
+        return -0.5 * (np.einsum("ij,ij->i", x, x) + self.dimension * math.log(2 * math.pi))
+
+    def standardised(self, z: np.ndarray) -> np.ndarray:
+        """Each input by itself, mapped to a standard normal."""
+        return z
+
+    def standardised_units(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return x
+
+    def is_inexact(self, z: np.ndarray) -> bool:
+        return False
+
+
+class Correlated(NormalSpace):
+    def __init__(self, name: str, normal: Any) -> None:
+        self._mean, covariance = np.array(normal.mean, float), np.array(normal.cov, float)
+        super().__init__(self._mean.size)
+        if not (np.isfinite(self._mean).all() and np.isfinite(covariance).all()):
+            raise ValueError(f"the mean and the covariance of {name} must be finite")
+        self._spreads = np.sqrt(np.diag(covariance))
+        scales = np.maximum(self._spreads, 1e-150)
+        correlation = covariance / scales / scales[:, None]
+        if not np.allclose(correlation, correlation.T):
+            raise ValueError(f"the covariance of {name} is not symmetric")
+        if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+            raise ValueError(
+                f"the covariance of {name} is singular: some inputs are constant, or follow from the others. "
+                "Leave those out, and work them out inside the score."
+            )
+        self._factor = np.linalg.cholesky(correlation)
+
+    def units(self, z: np.ndarray) -> np.ndarray:
+        return self._mean + self._spreads * self.standardised(z)
+
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
+        z = np.linalg.solve(self._factor, ((x - self._mean) / self._spreads).T).T
+        return super().log_densities(z) - np.log(self._spreads * np.diag(self._factor)).sum()
+
+    def standardised(self, z: np.ndarray) -> np.ndarray:
+        return z @ self._factor.T
+
+    def standardised_units(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return (x - self._mean) / self._spreads
+
+
+class Independent(NormalSpace):
+    def __init__(self, name: str, distributions: list[Any]) -> None:
+        from rarely.models import marginal_laws, marginals  # these import scipy.stats, which is slow
+
+        super().__init__(len(distributions))
+        self._distributions = distributions
+        laws = [marginal_laws.read(f"{name}[{i}]", one)[0] for i, one in enumerate(distributions)]
+        self.discrete[:] = [law is not None and law.discrete for law in laws]
+        self._table = marginals.tabulate(distributions)
+        self._map, self._beyond = marginals.map_rows, marginals.beyond
+
+    def units(self, z: np.ndarray) -> np.ndarray:
+        return self._map(self._table, z)
+
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return sum(
+                ((one.logpmf if discrete else one.logpdf)(column) for one, discrete, column in self._each(x)),
+                np.zeros(len(x)),
+            )
+
+    def standardised_units(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        columns = []
+        for one, discrete, column in self._each(x):
+            below, above = one.cdf(column), (one.sf if hasattr(one, "sf") else one.ccdf)(column)
+            if discrete:  # a value stands for a whole interval of normals
+                part = one.pmf(column) * rng.random(len(x))
+                below, above = below - part, above + part
+            nearer = np.maximum(np.minimum(below, above), 1e-308)
+            columns.append(np.copysign(special.ndtri(nearer), below - above))
+        return np.column_stack(columns)
+
+    def is_inexact(self, z: np.ndarray) -> bool:
+        return bool(self._beyond(self._table, z).mean() > 0.01)
+
+    def _each(self, x: np.ndarray) -> Iterable[tuple[Any, Any, np.ndarray]]:
+        return zip(self._distributions, self.discrete, x.T, strict=True)
+
+
+def space_of(name: str, inputs: Any) -> NormalSpace | Sampler:
+    """Check any of the forms that inputs may take."""
+    if isinstance(inputs, Sampler):
+        return inputs
+    if isinstance(inputs, Real):
+        if (dimension := checks.count(name, inputs)) > MOST_INPUTS:
+            raise ValueError(f"{name} must be a dimension of at most {MOST_INPUTS:,}, not {dimension:,}")
+        return NormalSpace(dimension)
+    kind = type(inputs).__name__
+    if kind == "multivariate_normal_frozen":
+        return Correlated(name, inputs)
+    if kind == "multivariate_normal_gen":
+        raise TypeError(f"{name} is not frozen: call it, as in multivariate_normal(mean, cov)")
+    if hasattr(inputs, "logcdf") and not kind.startswith("multi"):
+        return Independent(name, [inputs])
+    if isinstance(inputs, Iterable) and not isinstance(inputs, str | dict | set):
+        return Independent(name, list(inputs))
+    raise TypeError(
+        f"{name} must be a dimension, a list of frozen scipy.stats distributions, a frozen "
+        f"multivariate_normal or a Sampler(sample, log_density, kernel), not {inputs!r}"
+    )
