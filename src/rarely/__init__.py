@@ -18,10 +18,12 @@ _HOMES = {
     "FixedEffort": "methods.fixed_effort",
     "FixedSplitting": "methods.fixed_splitting",
     "Genealogical": "methods.genealogical",
+    "GuidedSplitting": "methods.guided_splitting",
     "Hitting": "events",
     "ImportanceSampling": "methods.monte_carlo",
     "Jump": "models.dynamic",
     "LastParticle": "methods.adaptive_splitting",
+    "LearnedGuide": "methods.learned_guide",
     "Markov": "models.dynamic",
     "ModelError": "errors",
     "MonteCarlo": "methods.monte_carlo",
@@ -29,6 +31,7 @@ _HOMES = {
     "Path": "results.paths",
     "Plan": "theory.design",
     "ReliabilityWarning": "errors",
+    "Restart": "methods.restart",
     "Result": "results.result",
     "Sampler": "models.inputs",
     "SlowModeNotice": "errors",
@@ -58,8 +61,11 @@ if TYPE_CHECKING:
     from rarely.methods.fixed_effort import FixedEffort as FixedEffort
     from rarely.methods.fixed_splitting import FixedSplitting as FixedSplitting
     from rarely.methods.genealogical import Genealogical as Genealogical
+    from rarely.methods.guided_splitting import GuidedSplitting as GuidedSplitting
+    from rarely.methods.learned_guide import LearnedGuide as LearnedGuide
     from rarely.methods.monte_carlo import ImportanceSampling as ImportanceSampling
     from rarely.methods.monte_carlo import MonteCarlo as MonteCarlo
+    from rarely.methods.restart import Restart as Restart
     from rarely.methods.static.mixture import Bump as Bump
     from rarely.methods.static.mixture import NormalMixture as NormalMixture
     from rarely.models.dynamic import Diffusion as Diffusion

@@ -78,6 +78,12 @@ class Ledger:
         self._stages: list[tuple[float, float, float, int]] = []
         self._stride, self._stage_count = 1, 0
 
+    @property
+    def log_total(self) -> float:
+        """The estimate so far."""
+        total = self._sums[0].sum()
+        return self._scale + math.log(total) if total else -math.inf
+
     def end(self, particles: Particles, log_weight: Any, groups: np.ndarray) -> None:
         """These particles are finished, whether or not they are in the event."""
         log_weights, outcomes = log_weight + particles.log_ratio, self.engine.outcome(particles)
@@ -169,7 +175,7 @@ class Ledger:
             variance, freedom = self.least_variance, 2 * freedom
         self._outcomes.compact()
         return Run(
-            log_probability=self._scale + math.log(total) if total else -math.inf,
+            log_probability=self.log_total,
             variance=float(variance),
             freedom=float(freedom),
             concentration=concentration,

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from rarely.running.crew import Crew
 from rarely.running.goal import MOST_RUNS, Goal
 from rarely.tuning.choice import choose
 from rarely.tuning.pilot import Pilot
+
+_ATTEMPTS = 2
+_UNSETTLED = (
+    "The runs vary far more than the pilot foresaw, as they do when the event comes from one rare jump or by a "
+    "route that the score does not show, so the estimate may be far too low. Give a guide, or use "
+    "ImportanceSampling with a proposal."
+)
 
 
 @dataclass
@@ -41,12 +48,9 @@ class Study:
         goal, watch = self.goal, self.supply.watch
         try:
             if self.method is None:
-                watch.status = "pilot"
-                pilot = Pilot(
-                    self.supply, goal.rtol, goal.runs, goal.max_calls, goal.max_seconds, notes=self.notes
-                )
-                self.method = choose(pilot)
-            cause = self._make_runs(Crew(self.supply, self.method._prepare(self.supply), self.paths))
+                cause = self._tune_and_run()
+            else:
+                cause = self._make_runs(self.method)
         except WorkStopped:
             made = min(watch.calls, self.supply.max_calls)
             if goal.max_calls is not None and (watch.calls >= goal.max_calls or goal.max_seconds is None):
@@ -87,12 +91,38 @@ class Study:
     def _out_of_calls(self) -> str:
         return f"The budget max_calls={self.goal.max_calls:,} ran out"
 
-    def _make_runs(self, crew: Crew) -> str | None:
+    def _tune_and_run(self) -> str | None:
+        """Where a tuned method's runs cannot be trusted, the tuner tries again, more cautiously."""
+        goal, witnesses = self.goal, list[Precision]()
+        for attempt in range(_ATTEMPTS):
+            self.supply.watch.status, self.notes = "pilot", []
+            pilot = Pilot(self.supply, *astuple(goal), attempt, self.notes, witnesses)
+            self.method = choose(pilot)
+            self._cut_calls += self.pool.calls
+            self.pool = Pool(self.pool.target, self.paths)
+            cause = self._make_runs(self.method, pilot.patience)
+            precision = self.pool.precision()
+            objection = pilot.objection(precision)
+            self.notes += [objection] if objection else []
+            doubted = objection or cause == _UNSETTLED or doubts(self.pool, precision, 1.0)
+            limited = goal.rtol is None or goal.max_calls is not None or goal.max_seconds is not None
+            if not doubted or limited or precision.log_value == -math.inf:
+                break
+        if cause != _UNSETTLED:
+            return cause
+        if precision.log_value > -math.inf:
+            self.notes.append(_UNSETTLED)
+        return None
+
+    def _make_runs(self, method: Method, patience: float = math.inf) -> str | None:
         """Returns what ended the work early, if anything did."""
         pool, goal = self.pool, self.goal
+        crew = Crew(self.supply, method._prepare(self.supply), self.paths)
         while not goal.is_met(pool, precision := pool.precision()):
             if goal.is_hopeless(pool, precision, self.backend.mode):
                 return None
+            if pool.calls > patience and goal.rtol is not None:
+                return _UNSETTLED
             wave, left = goal.wave(pool, precision), self.supply.max_calls - self.calls
             if not wave:
                 return f"The limit of {MOST_RUNS:,} runs was reached, with too few particles in each,"

@@ -1,9 +1,13 @@
 """The method for an event that came without one."""
 
-from rarely.methods.adaptive_splitting import AdaptiveSplitting
+from rarely.events import SteadyState
 from rarely.methods.method import Method
+from rarely.tuning.dynamic import choose_dynamic
 from rarely.tuning.pilot import Pilot
+from rarely.tuning.steady import choose_steady
 
 
 def choose(pilot: Pilot) -> Method:
-    return AdaptiveSplitting(2000)
+    if isinstance(pilot.supply.event, SteadyState):
+        return choose_steady(pilot)
+    return choose_dynamic(pilot)

@@ -1,0 +1,103 @@
+"""How many copies each particle deserves: its weight times its chance of success, but for a reserve.
+
+The reserve is spread evenly over the stretches between the guide's knots that would otherwise get less,
+as in the weighted ensemble of Huber and Kim (1996). No error in the fitted chances can then starve a part
+of the range, and the whole tail is sampled.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rarely import jit
+from rarely.engines.particles import Particles
+from rarely.methods.learned_guide import MOST_KNOTS, LearnedGuide
+
+
+class Allotment(NamedTuple):
+    merits: np.ndarray  # weight times favour, in units of exp(log_unit)
+    log_favours: np.ndarray
+    log_unit: float  # -inf if no particle is undecided
+    promise: float  # the sum of weight times chance, in the same units
+    total: float  # the sum of the merits
+
+
+def allot(guide: LearnedGuide, particles: Particles, log_weights: np.ndarray, reserve: float) -> Allotment:
+    merits, log_favours, bins = _chances(guide._link, guide._index(particles), particles.guide, log_weights)
+    log_unit = float(merits.max())
+    if log_unit == -math.inf:
+        return Allotment(merits, log_favours, log_unit, 0.0, 0.0)
+    merits -= log_unit
+    np.exp(merits, out=merits)
+    return Allotment(
+        merits, log_favours, log_unit, *_top_up(merits, log_favours, bins, log_weights, log_unit, reserve)
+    )
+
+
+@jit.cached
+def _chances(
+    link: np.ndarray, index: np.ndarray, guides: np.ndarray, log_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count, knots, logs, slopes = len(index), link[0], link[1], link[2]
+    log_merits, log_favours, bins = np.empty(count), np.empty(count), np.empty(count, np.uint8)
+    lowest, highest = knots[0], knots[np.isfinite(knots).sum() - 1]
+    for i in range(count):
+        value = min(max(index[i], lowest), highest)
+        knot = np.uint64(0)
+        for bit in (32, 16, 8, 4, 2, 1):
+            knot += np.uint64(bit) * np.uint64(knots[knot + np.uint64(bit)] <= value)
+        log_favours[i] = favour = logs[knot] + slopes[knot] * (value - knots[knot])
+        undecided = abs(guides[i]) < math.inf
+        log_merits[i] = log_weights[i] + favour if undecided else -math.inf
+        bins[i] = knot if undecided else MOST_KNOTS
+    return log_merits, log_favours, bins
+
+
+@jit.cached
+def _top_up(
+    merits: np.ndarray,
+    log_favours: np.ndarray,
+    bins: np.ndarray,
+    log_weights: np.ndarray,
+    log_unit: float,
+    reserve: float,
+) -> tuple[float, float]:
+    # Neighbours tend to share a bin; with four sums for each, one addition need not wait for the last.
+    sums, used = np.zeros((4, MOST_KNOTS + 1)), np.zeros(MOST_KNOTS + 1, np.bool_)
+    for i in range(len(merits)):
+        sums[i & 3, bins[i]] += merits[i]
+        used[bins[i]] = True
+    held, used[MOST_KNOTS] = sums.sum(axis=0), False
+    promise = total = held.sum()
+    share = reserve * promise / used.sum()
+    starved = used & (held < share)
+    needy, count = np.empty(len(merits), np.uint32), 0
+    for i in range(len(merits)):
+        needy[count] = i
+        count += starved[bins[i]]
+    heaviest, masses, lots = np.full(MOST_KNOTS, -1e300), np.zeros(MOST_KNOTS), np.empty(count)
+    for i in needy[:count]:
+        heaviest[bins[i]] = max(heaviest[bins[i]], log_weights[i])
+    for k, i in enumerate(needy[:count]):
+        lots[k] = math.exp(log_weights[i] - heaviest[bins[i]])
+        masses[bins[i]] += lots[k]
+    factors = share / np.maximum(masses, 1.0)
+    raised = np.log(factors) + log_unit - heaviest
+    for k, i in enumerate(needy[:count]):
+        if raised[bins[i]] > log_favours[i]:
+            total += lots[k] * factors[bins[i]] - merits[i]
+            merits[i], log_favours[i] = lots[k] * factors[bins[i]], raised[bins[i]]
+    return promise, total
+
+
+@jit.cached
+def inherited(
+    parents: np.ndarray, log_favours: np.ndarray, groups: np.ndarray, log_merit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log weights and groups of copies that all have this log merit."""
+    log_weights, kin = np.empty(len(parents)), np.empty(len(parents), groups.dtype)
+    for k in range(len(parents)):
+        parent = np.uint64(parents[k])
+        log_weights[k], kin[k] = log_merit - log_favours[parent], groups[parent]
+    return log_weights, kin

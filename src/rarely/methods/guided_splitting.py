@@ -1,0 +1,149 @@
+"""Splitting and roulette by a fitted chance of success: the method that the pilot tunes.
+
+All particles move for a short slice, and are then resampled in proportion to weight times h, the chance
+of success from where they stand. A copy weighs the mean of weight times h, over its own h, so the
+estimate is unbiased for any h. With the true h only the noise within the slices is left, and no time goes
+to paths that are bound to fail (Del Moral and Garnier 2005; Guarniero, Johansen and Lee 2017).
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import count as counting
+from typing import Any
+
+import numpy as np
+
+from rarely import checks
+from rarely.engines.particles import Particles
+from rarely.events import Endpoint, Hitting
+from rarely.methods.allotment import allot, inherited
+from rarely.methods.learned_guide import LearnedGuide
+from rarely.methods.method import Method
+from rarely.methods.selection import systematic
+from rarely.results.ledger import Ledger, Run, dealt
+
+Observer = Callable[[Particles, np.ndarray, Particles, np.ndarray], None]
+_TAIL_SAMPLE = 1024  # particles a slice whose new highs go into the tail of a Hitting event
+_FADED = math.log(1e-7)  # with no hit, the population dwindles once its promise has fallen by this much
+
+
+@dataclass(frozen=True, repr=False)
+class GuidedSplitting(Method):
+    """Give one guide and the `steps` in a slice, or a guide for each slice and the `clocks` at which they begin.
+
+    Clocks count in units of the model's dt, from 0. `efforts` is the share of the particles that each slice
+    uses, and `reserve` the share that is kept for where the guide sees little chance.
+    """
+
+    guides: tuple[LearnedGuide, ...]
+    steps: int | None = None
+    clocks: tuple[float, ...] | None = None
+    efforts: tuple[float, ...] | None = None
+    reserve: float = 0.1
+
+    _events = (Hitting, Endpoint)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("guides", tuple(self.guides))
+        if not all(isinstance(guide, LearnedGuide) for guide in self.guides):
+            raise TypeError(
+                "guides must be a sequence of LearnedGuide, as in the method of an untuned result"
+            )
+        if (self.steps is None) == (self.clocks is None):
+            raise TypeError("give exactly one of steps= and clocks=")
+        if self.clocks is None:
+            self._set("steps", checks.count("steps", self.steps))
+        else:
+            self._set("clocks", checks.numbers("clocks", self.clocks))
+            if self.clocks[:1] != (0.0,) or (np.diff(self.clocks) <= 0).any():
+                raise ValueError("clocks must increase from 0")
+        if self.efforts is not None:
+            self._set("efforts", tuple(checks.positive("each of efforts", share) for share in self.efforts))
+        if {len(self.guides), len(self.efforts or self.guides)} != {len(self.clocks or [0])}:
+            raise ValueError("guides and efforts must have one entry for each of clocks, or one with steps=")
+        checks.fraction("reserve", self.reserve)
+
+    def _check(self, event: Any) -> None:
+        super()._check(event)
+        if self.clocks is None and isinstance(event, Endpoint):
+            raise ValueError("for an Endpoint event, GuidedSplitting needs clocks= and not steps=")
+        if self.clocks is not None and not self.clocks[-1] < event._horizon < math.inf:
+            raise ValueError(
+                "this method was tuned for another deadline: its clocks must end before the event's"
+            )
+
+    def _run(self, engine: Any, observe: Observer | None = None) -> Run:
+        ledger, groups = Ledger(engine, self.particles), dealt(self.particles)
+        particles, log_weights = (
+            engine.start(self.particles),
+            np.full(self.particles, -math.log(self.particles)),
+        )
+        hitting, log_enough = isinstance(engine.event, Hitting), -math.inf
+        if hitting:
+            ledger.seen(particles.tally.copy(), log_weights, groups)
+            _collect(ledger, particles, log_weights, groups)
+        for number, (guide, effort, stop) in enumerate(self._slices(engine)):
+            lot = allot(guide, particles, log_weights, self.reserve)
+            if not lot.total:
+                return ledger.close()
+            log_promise = lot.log_unit + math.log(lot.promise)
+            if number == 0 and self.clocks is None:
+                log_enough = log_promise + _FADED
+            # As hits take over the estimate, the undecided particles deserve less of the effort.
+            to_come = math.exp(log_promise - np.logaddexp(log_promise, max(ledger.log_total, log_enough)))
+            wanted = self.particles * effort * min(1.0, 1.4 * to_come)
+            count = math.ceil(wanted) if wanted >= 1 else int(engine.rng.random() < wanted)
+            if not count:
+                return ledger.close()
+            parents = systematic(lot.merits, count, engine.rng.random())
+            log_merit = lot.log_unit + math.log(lot.total / (count if wanted >= 1 else wanted))
+            log_weights, groups = inherited(parents, lot.log_favours, groups, log_merit)
+            if engine.detailed and to_come > 0.5:
+                middle = parents[:: 1 + count // 255]
+                depth = min(log_promise - float(np.median(lot.log_favours[middle])), 0.0)
+                ledger.stage(engine.shown_level(float(np.median(particles.guide[middle]))), depth, groups)
+            source, particles = particles, engine.advance(particles, parents, **stop)
+            if hitting:
+                _note_new_highs(ledger, source.tally, parents, particles, log_weights, groups)
+                _collect(ledger, particles, log_weights, groups)
+            if observe is not None:
+                observe(source, parents, particles, log_weights)
+        if not hitting:
+            ledger.end(particles, log_weights, groups)
+        return ledger.close()
+
+    def _slices(self, engine: Any) -> Iterator[tuple[LearnedGuide, float, dict[str, Any]]]:
+        efforts = self.efforts or [1.0] * len(self.guides)
+        if self.clocks is not None:
+            ends = ({"until": clock} for clock in (*self.clocks[1:], math.inf))
+            yield from zip(self.guides, efforts, ends, strict=True)
+            return
+        for made in counting(0, self.steps or 1):
+            if made > engine.max_steps:
+                raise engine.too_long()
+            yield self.guides[0], efforts[0], {"steps": self.steps}
+
+
+def _collect(ledger: Ledger, particles: Particles, log_weights: np.ndarray, groups: np.ndarray) -> None:
+    hits = np.flatnonzero(particles.hit)
+    ledger.hit(particles, hits, log_weights[hits], groups[hits])
+
+
+def _note_new_highs(
+    ledger: Ledger,
+    before: np.ndarray,
+    parents: np.ndarray,
+    moved: Particles,
+    log_weights: np.ndarray,
+    groups: Any,
+) -> None:
+    """For the tail of the highest score: all the hits, and an even sample of the rest."""
+    stride = 1 + len(moved) // _TAIL_SAMPLE
+    sample = np.arange(ledger.engine.rng.integers(stride), len(moved), stride)
+    sample = sample[moved.guide[sample] < math.inf]
+    chosen = np.append(sample, np.flatnonzero(moved.hit))
+    chosen_weights = log_weights[chosen]
+    chosen_weights[: len(sample)] += math.log(stride)
+    ledger.rise(before[parents[chosen]], moved.tally[chosen], chosen_weights, groups[chosen])

@@ -1,0 +1,141 @@
+"""Fitting the chance of success when time matters, slice by slice from the deadline back.
+
+In each slice an index of the state predicts the next slice's index, up to a residual. The chance at a value
+of the index is the mean, over the residuals seen near it, of the next slice's chance. Since residuals carry
+over to values that no particle has reached, a run that never came near the event already points the way.
+"""
+
+import math
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarely.events import Hitting
+from rarely.methods.learned_guide import LearnedGuide, summed, term_table
+from rarely.tuning.moves import Moves, informative, rounded, rounded_knots
+from rarely.tuning.residuals import Residuals, line, telling_terms
+
+_SOFTNESS = 4.0  # missing the threshold by the noise of one slice costs this much in the log
+_REACH = 100.0  # the ramps of an index are straight this many times beyond the range seen
+_NOISIEST = 8.0
+
+
+class Fit(NamedTuple):
+    guides: list[LearnedGuide]
+    noises: np.ndarray  # for each slice, log(1 + the relative variance that it adds)
+
+
+def fit_backward(event: Any, slices: list[Moves], count: int, *, coordinates: bool) -> Fit:
+    """Guides for `count` slices. If the run died out early, its last slice stands in for the rest."""
+    filled = [moves for moves in slices if np.count_nonzero(~moves.failed) > 1] or slices[:1]
+    slices = [moves if len(moves.hit) > 1 else filled[-1] for moves in slices] + filled[-1:] * (
+        count - len(slices)
+    )
+    ramps = _ramps(slices) if coordinates else []
+    index: Any = None  # coefficients of the ramps, or None for the guide itself
+    unit = max(np.std(moves.scores - moves.before[0] * (event.guide is None)) for moves in slices[-4:])
+    unit = max(unit, 1e-3 * np.ptp(slices[-1].scores)) or abs(event._target) or 1.0
+    bottom = min(slices[-1].scores.min(), event._target) - 1e3 * unit
+    knots = np.array([bottom, event._target])
+    logs, aim = np.array([_SOFTNESS * (bottom - event._target) / unit, 0.0]), event._target
+    guides, noises = [], []
+    for number, moves in enumerate(slices[::-1]):
+        # At the deadline all that have not hit count as failed; their scores tell how near they came.
+        failed = moves.failed & (number > 0)
+        ahead = moves.scores if number == 0 else _values(ramps, index, moves.after)
+        here = old = _values(ramps, index, moves.before)
+        if ramps and np.count_nonzero(free := ~failed & ~moves.hit) > 50:
+            index = _improved(ramps, index, moves.before[:, free], ahead[free])
+            here = _values(ramps, index, moves.before)
+            aim += np.mean(here - old)
+        slope = line(here[~failed & ~moves.hit], ahead[~failed & ~moves.hit])
+        residuals = Residuals(here, ahead - slope * here, failed)
+        if number == 0 and event.guide is not None:
+            aim = (aim - residuals.mean) / slope if slope > 0 else here.max()
+        new_knots = _knots(here, residuals, aim, (knots[-1] - residuals.mean) / slope if slope > 0 else aim)
+        logs, noise = residuals.expected(new_knots, slope, knots, logs)
+        knots = new_knots
+        if isinstance(event, Hitting):
+            logs = np.minimum(np.logaddexp(logs, _log_hit_shares(knots, here, moves.hit)), 0.0)
+            if index is None and event.guide is None:
+                logs[knots >= event._target] = 0.0
+        guides.append(LearnedGuide(tuple(knots), tuple(rounded(logs, 10.0)), _terms(ramps, index)))
+        noises.append(
+            _typical(np.interp(here, knots, noise), moves.log_weights + np.interp(here, knots, logs))
+        )
+    return Fit(guides[::-1], np.array(noises[::-1]))
+
+
+def _ramps(slices: list[Moves]) -> list[tuple[float, ...]]:
+    """The terms that an index may use, with the guide first; none if the guide tells all."""
+    inputs = np.hstack([moves.after[:, :: 1 + len(moves.hit) // 200] for moves in slices])
+    rows = informative(inputs)
+    single = {}
+    for row in [0, *rows] if rows else []:
+        middle, span = np.median(inputs[row]), np.ptp(inputs[row]) or 1.0
+        single[row] = (row, *rounded([middle - _REACH * span, middle + _REACH * span], span))
+    pairs = combinations_with_replacement(rows, 2) if len(rows) <= 4 else [(row, row) for row in rows[:16]]
+    return [*single.values(), *(single[first] + single[second] for first, second in pairs)]
+
+
+def _terms(ramps: list[tuple[float, ...]], index: Any) -> tuple[tuple[float, ...], ...]:
+    return (
+        ()
+        if index is None
+        else tuple((weight, *ramp) for weight, ramp in zip(index, ramps, strict=True) if weight)
+    )
+
+
+def _values(ramps: list[tuple[float, ...]], index: Any, inputs: np.ndarray) -> np.ndarray:
+    return (
+        inputs[0] if index is None else summed(term_table(_terms(ramps, index)), np.ascontiguousarray(inputs))
+    )
+
+
+def _improved(ramps: list[tuple[float, ...]], index: Any, inputs: np.ndarray, ahead: np.ndarray) -> Any:
+    """The index with the terms added that clearly help to predict the next one, on about the same scale."""
+    inputs = np.ascontiguousarray(inputs)
+    old = _values(ramps, index, inputs)
+    features = np.array([summed(term_table([(1.0, *ramp)]), inputs) for ramp in ramps])
+    slope, additions = telling_terms(old, features, ahead)
+    if not additions[index is None :].any():
+        return index
+    if index is None:
+        index = np.zeros(len(ramps))
+        index[0] = (ramps[0][2] - ramps[0][1]) / 2
+    better = slope * np.array(index) + additions
+    # A forgetful model would shrink the index to nothing, which the knots could not follow.
+    spread = np.std(better @ features)
+    return rounded(better * max(1.0, np.std(old) / spread)) if spread > 0 else rounded(index)
+
+
+def _knots(here: np.ndarray, residuals: Residuals, aim: float, sure: float) -> np.ndarray:
+    """Dense where the particles are, and on up to where success is sure, or to somewhat past the aim."""
+    margin = 2 * residuals.spread
+    low, high = here.min() - margin, here.max() + margin
+    top = max(high, min(sure, aim + abs(aim - low) / 2), aim)
+    crowded = np.quantile(here, np.linspace(0.04, 0.96, 12))
+    candidates = np.sort(np.concatenate([crowded, np.linspace(low, high, 22), np.linspace(low, top, 28)]))
+    # Knots much closer than the noise would only split the reserve, unless scales differ along the range.
+    least = np.minimum(residuals.spread_at(candidates) / 4, (top - low) / 64)
+    knots = [candidates[0]]
+    for candidate, gap in zip(candidates[1:], least[1:], strict=True):
+        if candidate - knots[-1] > gap:
+            knots.append(candidate)
+    return rounded_knots(np.array([knot for knot in knots if abs(knot - aim) > least.min()] + [aim]))
+
+
+def _log_hit_shares(knots: np.ndarray, here: np.ndarray, hit: np.ndarray) -> np.ndarray:
+    """The share of hits among the moves from just under each knot."""
+    places = np.searchsorted(knots, here)
+    shares = np.bincount(places, hit, len(knots)) / (np.bincount(places, minlength=len(knots)) + 2)
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum.accumulate(shares[: len(knots)]))
+
+
+def _typical(noises: np.ndarray, log_merits: np.ndarray) -> float:
+    """The noise where the variance arises, which may be in a few particles far ahead of the rest."""
+    noises = np.clip(noises, 0.0, _NOISIEST)
+    parts = np.exp(log_merits - log_merits.max()) * np.expm1(np.minimum(noises, 1.0))
+    return float(parts @ noises / parts.sum()) if parts.sum() > math.ulp(1.0) else 0.0

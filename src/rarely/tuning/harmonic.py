@@ -1,0 +1,114 @@
+"""Fitting the chance of success when time does not matter.
+
+The true chance h is harmonic: from any state, the mean of h after a slice over h before it is 1, with h = 1
+at a hit and 0 at a failure. With log h a sum of terms, the fit asks that each term be uncorrelated with
+that ratio less 1 (temporal differences; Bradtke and Barto 1996), and stays near the last guide where the
+data say little.
+"""
+
+from itertools import combinations, pairwise, product
+
+import numpy as np
+
+from rarely.methods.learned_guide import LearnedGuide, summed, term_table
+from rarely.tuning.moves import Moves, informative, rounded, rounded_knots
+
+_PRIOR = 1.0  # how far a coefficient is expected to move in one fit
+_KNOTS = 40
+
+
+def fit_harmonic(moves: Moves, guide: LearnedGuide, *, coordinates: bool) -> LearnedGuide:
+    present = guide._logs_at(moves.before)
+    rows = informative(moves.before) if coordinates else []
+    levels = _levels(moves, present)
+    ramps = [(0, *ends) for ends in pairwise(levels)] + _coordinate_ramps(moves.before, rows)
+    moves = moves.take(slice(None, None, 1 + len(present) * len(ramps) // 4_000_000))
+    before, after = _features(ramps, moves.before), _features(ramps, moves.after)
+    after[:, moves.hit | moves.failed] = 0.0
+    gram = before @ before.T
+    gram += 1e-9 * len(moves.hit) * np.eye(len(gram))
+    start = np.linalg.solve(gram, before @ guide._logs_at(moves.before))
+    weights = _balanced(before, after, moves.failed, gram, start)
+    if not rows:
+        knots = rounded_knots(
+            np.interp(np.linspace(0, 1, 3 * len(levels) - 2), np.linspace(0, 1, len(levels)), levels)
+        )
+        logs = np.minimum(weights @ _features(ramps, knots[None]), 0.0)
+        return LearnedGuide(tuple(knots), tuple(rounded(logs, 10.0)))
+    terms = tuple((weight, *ramp) for weight, ramp in zip(rounded(weights[1:], 1.0), ramps, strict=True))
+    logs = np.array(rounded(np.linspace(min((weights @ before).min(), -1.0) - 1, 0, _KNOTS), 1.0))
+    return LearnedGuide(tuple(rounded(logs - weights[0], 1.0)), tuple(logs), terms)
+
+
+def slice_noise(moves: Moves, guide: LearnedGuide) -> float:
+    """The variance of the change in log h over a slice; where it is uneven, that of the noisy part."""
+    going = moves.take(~moves.failed)
+    changes = np.where(going.hit, 0.0, guide._logs_at(going.after)) - guide._logs_at(going.before)
+    if not changes.any():
+        return float(moves.failed.mean())
+    squares = np.clip(changes, -2.5, 4.0) ** 2
+    return float(max(squares.mean(), (squares**2).sum() / (3 * squares.sum())) + moves.failed.mean())
+
+
+def _balanced(
+    before: np.ndarray, after: np.ndarray, failed: np.ndarray, gram: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """Gauss-Newton on the squared imbalances, each in units of its own noise, plus the prior."""
+    change = after - before
+
+    def ratios(weights: np.ndarray) -> np.ndarray:
+        return np.where(failed, 0.0, np.exp(np.minimum(weights @ change, 30.0)))
+
+    whiten = np.linalg.inv(np.linalg.cholesky(gram * max(np.var(np.minimum(ratios(start), 1e3)), 1e-4)))
+
+    def misfit(weights: np.ndarray) -> np.ndarray:
+        return np.append(whiten @ (before @ (ratios(weights) - 1)), (weights - start) / _PRIOR)
+
+    weights, errors = start, misfit(start)
+    for _ in range(8):
+        jacobian = np.vstack([whiten @ ((before * ratios(weights)) @ change.T), np.eye(len(start)) / _PRIOR])
+        step = np.linalg.lstsq(jacobian, -errors)[0]
+        for size in (1.0, 0.4, 0.1, 0.02):
+            tried = misfit(weights + size * step)
+            if tried @ tried < errors @ errors:
+                break
+        else:
+            break
+        gain, weights, errors = errors @ errors - tried @ tried, weights + size * step, tried
+        if gain < 1.0:
+            break
+    return weights
+
+
+def _levels(moves: Moves, present: np.ndarray) -> np.ndarray:
+    """Values of the guide that share out both the particles and the rise in the chance."""
+    order = np.argsort(moves.before[0])
+    guides, rise = moves.before[0, order], np.maximum.accumulate(present[order])
+    length = np.linspace(0, 1, len(guides)) + (rise - rise[0]) / (np.ptp(rise) or 1.0)
+    places = np.searchsorted(length, np.linspace(0, length[-1], int(np.clip(np.ptp(rise) / 2, 6, 16))))
+    levels = rounded_knots(np.append(guides[places], guides[-1]))
+    return levels if len(levels) > 1 else np.append(levels, levels[0] + (abs(levels[0]) or 1.0))
+
+
+def _coordinate_ramps(inputs: np.ndarray, rows: list[int]) -> list[tuple[float, ...]]:
+    """The fewer the coordinates, the finer the terms in each and in each pair."""
+
+    def ramps(row: int, shares: list[float]) -> list[tuple[float, ...]]:
+        low, high = inputs[row].min(), inputs[row].max()
+        inner = np.quantile(inputs[row, :: 1 + inputs.shape[1] // 5000], shares, method="lower")
+        ends = rounded_knots(np.array([low, *inner, high]))
+        return [(row, *pair) for pair in pairwise(ends)]
+
+    fine = [0.05, 0.2, 0.5, 0.8, 0.95] if len(rows) <= 3 else [0.2, 0.5, 0.8] if len(rows) <= 10 else []
+    single = [ramp for row in rows for ramp in ramps(row, fine)]
+    coarse = [
+        ramps(row, [0.33, 0.67] if len(rows) == 1 else [0.5] * (len(rows) == 2)) for row in [0, *rows[:6]]
+    ]
+    paired = [first + second for pair in combinations(coarse, 2) for first, second in product(*pair)]
+    return single + paired * (0 < len(rows) <= 6)
+
+
+def _features(ramps: list[tuple[float, ...]], inputs: np.ndarray) -> np.ndarray:
+    return np.array(
+        [np.ones(inputs.shape[1]), *(summed(term_table([(1.0, *ramp)]), inputs) for ramp in ramps)]
+    )

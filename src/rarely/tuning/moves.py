@@ -1,0 +1,125 @@
+"""A sample of the moves that particles made in a pilot run, from which guides are fitted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarely.engines.particles import Particles
+from rarely.methods.learned_guide import inputs_of
+from rarely.models import states
+
+MOST_COORDINATES = 64  # a state with more numbers is known by its score alone
+_SENTINEL = 1e20  # a guide this many times larger than is usual stands for "no value"
+
+
+class Moves(NamedTuple):
+    """One column a move. `before` and `after` have one row for each input of a `LearnedGuide`."""
+
+    before: np.ndarray
+    after: np.ndarray
+    scores: np.ndarray  # after
+    hit: np.ndarray
+    failed: np.ndarray
+    log_weights: np.ndarray
+
+    def take(self, columns: Any) -> "Moves":
+        return Moves(*(np.ascontiguousarray(part[..., columns]) for part in self))
+
+
+class Recorder:
+    """Watches the slices of a run, and keeps an even sample of about `room` moves in all."""
+
+    def __init__(self, event: Any, room: int, stride: int = 1) -> None:
+        self._event, self._room, self._stride, self._seen = event, room, max(stride, 1), 0
+        self._slices: list[Moves] = []
+        self._size = 0
+        # A user's guide is respected: only its scale is fitted.
+        self._with_coordinates = event.guide is None
+
+    def __call__(
+        self, source: Particles, parents: np.ndarray, moved: Particles, log_weights: np.ndarray
+    ) -> None:
+        chosen = np.arange(-self._seen % self._stride, len(moved), self._stride)
+        self._seen += len(moved)
+        before, after = source.take(parents[chosen]), moved.take(chosen)
+        reached = (
+            after.score if self._event.guide is None else np.where(after.undecided, after.guide, before.guide)
+        )
+        inputs = self._inputs(before.guide, before.states), self._inputs(reached, after.states)
+        self._slices.append(Moves(*inputs, after.score, after.hit, after.failed, log_weights[chosen]))
+        self._size += len(chosen)
+        if self._size > 1.5 * self._room:
+            self._slices = [
+                moves.take(slice(number % 2, None, 2)) for number, moves in enumerate(self._slices)
+            ]
+            self._size, self._stride = self._size // 2, 2 * self._stride
+
+    def slices(self) -> list[Moves]:
+        """With the same inputs in all, and finite."""
+        filled = [moves for moves in self._slices if len(moves.hit)]
+        if not filled:
+            return []
+        rows = {len(inputs) for moves in filled for inputs in moves[:2]}
+        kept = rows.pop() if len(rows) == 1 else 1
+        usual = abs(self._event._target)
+        tame = _tamer(np.concatenate([part[0] for moves in filled for part in moves[:2]]), usual)
+        tame_score = _tamer(np.concatenate([moves.scores for moves in filled]), usual)
+
+        def cleaned(inputs: np.ndarray) -> np.ndarray:
+            if not inputs.shape[1]:
+                return np.empty((kept, 0))
+            return np.vstack([tame(inputs[0]), np.nan_to_num(inputs[1:kept], posinf=0.0, neginf=0.0)])
+
+        return [
+            moves._replace(
+                before=cleaned(moves.before), after=cleaned(moves.after), scores=tame_score(moves.scores)
+            )
+            for moves in self._slices
+        ]
+
+    def _inputs(self, guides: np.ndarray, batch: np.ndarray) -> np.ndarray:
+        if self._with_coordinates and len(batch):
+            self._with_coordinates = states.coordinates(batch[:1]).shape[1] <= MOST_COORDINATES
+        return inputs_of(guides, batch) if self._with_coordinates and len(batch) else guides[None]
+
+
+def joined(slices: list[Moves]) -> Moves:
+    return Moves(*(np.concatenate(parts, axis=-1) for parts in zip(*slices, strict=True)))
+
+
+def informative(inputs: np.ndarray) -> list[int]:
+    """The coordinates that vary, and do not just repeat the guide or each other."""
+    sample = inputs[:, :: 1 + inputs.shape[1] // 5000]
+    sample = sample - sample.mean(axis=1, keepdims=True)
+    sample /= np.maximum(abs(sample).max(axis=1, keepdims=True), 5e-324)
+    sample /= np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-300)
+    kept = [0]
+    for row in range(1, len(inputs)):
+        if np.ptp(inputs[row]) > 0 and sample[row].any() and abs(sample[kept] @ sample[row]).max() < 1 - 1e-9:
+            kept.append(row)
+    return kept[1:]
+
+
+def rounded(values: Any, scale: float | None = None) -> list[float]:
+    """To 4 digits of `scale`, or 6 of their own: short to print, and the same whichever library did the sums."""
+    if scale is None:
+        return [float(f"{value:.6g}") for value in np.ravel(values)]
+    digits = 3 - int(np.floor(np.log10(scale))) if 0 < scale < np.inf else 300
+    return [round(float(value), digits) + 0.0 for value in np.ravel(values)]
+
+
+def rounded_knots(values: np.ndarray) -> np.ndarray:
+    """Distinct and in order, each rounded to a small part of the gap beside it."""
+    knots = np.unique(values)
+    gaps = np.diff(knots, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(gaps[:-1], gaps[1:])
+    return np.unique([rounded(knot, 10 * gap)[0] for knot, gap in zip(knots, nearest, strict=True)])
+
+
+def _tamer(values: np.ndarray, usual: float) -> Any:
+    """Brings sentinels such as -1e100 and infinities in to the range of the ordinary values."""
+    sizes = abs(values[:: 1 + len(values) // 5000])
+    least = np.quantile(sizes[sizes > 0], 0.01, method="lower") if sizes.any() else 0.0
+    ordinary = values[abs(values) / _SENTINEL <= (usual or min(least, 1e60))]
+    low, high = (ordinary.min(), ordinary.max()) if len(ordinary) else (0.0, 0.0)
+    return lambda guides: np.clip(guides, low, high)

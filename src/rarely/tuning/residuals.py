@@ -1,0 +1,101 @@
+"""Small regressions that take up only what the data clearly show."""
+
+import numpy as np
+
+_CLEAR = 4.0  # standard errors
+_SMALLEST_PIECE = 40
+_MOST_TERMS = 12
+
+
+def line(x: np.ndarray, y: np.ndarray) -> float:
+    """The slope of y on x, or 1 if the data do not clearly say otherwise."""
+    if len(x) < 10 or not (scale := np.ptp(x)):
+        return 1.0
+    x, change = (x - x.mean()) / scale, (y - y.mean() - x + x.mean()) / scale
+    excess = (x @ change) / (x @ x)
+    error = np.linalg.norm(x * (change - excess * x)) / (x @ x)
+    return 1.0 + float(excess) * (abs(excess) > 2.5 * error)
+
+
+def telling_terms(base: np.ndarray, features: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
+    """Regress y on `base` and on those rows of `features` that forward selection finds clear."""
+    rows = np.vstack([base, features])
+    rows -= rows.mean(axis=1, keepdims=True)
+    scales, unit = np.maximum(abs(rows).max(axis=1), 1e-300), np.ptp(y) or 1.0
+    rows /= scales[:, None]
+    y = (y - y.mean()) / unit
+    left, rest, chosen, best = rows.copy(), y.copy(), [], 0
+    while len(chosen) <= _MOST_TERMS:
+        chosen.append(best)
+        direction = left[best] / max(np.linalg.norm(left[best]), 1e-300)
+        rest -= direction * (direction @ rest)
+        left -= np.outer(left @ direction, direction)
+        # Errors that allow for uneven noise, so that a few far particles cannot bring in a term.
+        clearness = abs(left @ rest) / np.maximum(np.sqrt(left**2 @ rest**2), 1e-300)
+        clearness[np.linalg.norm(left, axis=1) < 1e-6] = 0.0
+        best = int(clearness.argmax())
+        if clearness[best] < _CLEAR or rest @ rest < 1e-12 * len(y):
+            break
+    weights = np.zeros(len(rows))
+    weights[chosen] = np.linalg.lstsq(rows[chosen].T, y)[0] * unit / scales[chosen]
+    return float(weights[0]), weights[1:]
+
+
+class Residuals:
+    """The law of the residuals along x, in as few pieces as the data allow."""
+
+    def __init__(self, x: np.ndarray, residuals: np.ndarray, failed: np.ndarray) -> None:
+        order = np.argsort(x, kind="stable")
+        x, residuals, failed = x[order], residuals[order], failed[order]
+        self.mean, self.spread = float(residuals.mean()), float(residuals.std())
+        cuts = _cuts(x, (residuals - self.mean) / (self.spread or 1.0), failed, 0, len(x))
+        self._edges = x[np.array(cuts, int) - 1] / 2 + x[np.array(cuts, int)] / 2
+        pieces = list(zip(np.split(residuals, cuts), np.split(failed, cuts), strict=True))
+        self._spreads = np.array([values.std() for values, _ in pieces])
+        self._laws = [_summary(values, lost) for values, lost in pieces]
+
+    def spread_at(self, x: np.ndarray) -> np.ndarray:
+        return self._spreads[np.searchsorted(self._edges, x)]
+
+    def expected(
+        self, x: np.ndarray, slope: float, knots: np.ndarray, logs: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """With h = exp(logs) at slope * x + residual: log E h, and log(E h^2 / (E h)^2)."""
+        means, noises, pieces = np.empty(len(x)), np.empty(len(x)), np.searchsorted(self._edges, x)
+        for piece in np.unique(pieces):
+            (values, shares), inside = self._laws[piece], pieces == piece
+            ahead = np.interp(slope * x[inside, None] + values, knots, logs)
+            best = ahead.max(axis=1)
+            chances = np.exp(ahead - best[:, None])
+            means[inside] = best + np.log(chances @ shares)
+            noises[inside] = np.log(chances**2 @ shares / (chances @ shares) ** 2)
+        return means, noises
+
+
+def _cuts(x: np.ndarray, residuals: np.ndarray, failed: np.ndarray, start: int, stop: int) -> list[int]:
+    """Split where the mean or the size of the residuals, or the share that fail, changes most clearly."""
+    count = stop - start
+    if count < 2 * _SMALLEST_PIECE:
+        return []
+    values = residuals[start:stop] - residuals[start:stop].mean()
+    signs = np.array([np.tanh(values / (2 * values.std() or 1.0)), np.sqrt(abs(values)), failed[start:stop]])
+    signs -= signs.mean(axis=1, keepdims=True)
+    sizes = np.arange(_SMALLEST_PIECE, count - _SMALLEST_PIECE + 1)
+    errors = np.maximum(signs.std(axis=1), 1e-6)[:, None] * np.sqrt(sizes * (1 - sizes / count))
+    clearness = (abs(np.cumsum(signs, axis=1)[:, sizes - 1]) / errors).max(axis=0)
+    clearness[x[start + sizes] == x[start + sizes - 1]] = 0.0
+    if clearness.max() < _CLEAR + 0.7:  # the best of many cuts
+        return []
+    cut = start + int(sizes[clearness.argmax()])
+    return [*_cuts(x, residuals, failed, start, cut), cut, *_cuts(x, residuals, failed, cut, stop)]
+
+
+def _summary(values: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few values with their shares, finest at the top. Where all failed, half a survivor is assumed."""
+    kept = np.sort(values if failed.all() else values[~failed])[::-1]
+    starts = np.unique(
+        np.append(np.geomspace(1, len(kept), 28) - 1, np.linspace(0, len(kept) - 1, 16)).astype(int)
+    )
+    sizes = np.diff(starts, append=len(kept))
+    survival = max(np.count_nonzero(~failed), 0.5) / len(values)
+    return np.add.reduceat(kept, starts) / sizes, sizes * (survival / len(kept))

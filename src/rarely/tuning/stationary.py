@@ -1,0 +1,80 @@
+"""Learning a guide that does not depend on the time: first from the score alone, then from the state."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rarely.methods.adaptive_splitting import AdaptiveSplitting
+from rarely.methods.guided_splitting import GuidedSplitting
+from rarely.methods.learned_guide import LearnedGuide
+from rarely.tuning.harmonic import fit_harmonic, slice_noise
+from rarely.tuning.moves import Recorder, joined, rounded, rounded_knots
+from rarely.tuning.trials import Trial, Trials
+
+_LEAST_PARTICLES = 400
+_MOST_ROUNDS = 10
+_KEPT_MOVES = 100_000
+_RESERVE = 0.06
+_MOST_LEVELS = 48
+
+
+def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist: bool) -> list[Trial]:
+    """`noise` is the variance of the log chance that a slice should add."""
+    scout = trials.run(AdaptiveSplitting(trials.affordable(100, 100 * calls_each, least=8), keep=0.6))
+    while not scout.found and insist and trials.is_patient(scout):
+        particles = scout.method.particles
+        scout = trials.run(
+            AdaptiveSplitting(trials.affordable(8 * particles, scout.run.calls / particles), keep=0.6)
+        )
+    if not scout.found:
+        return []
+    guide = _from_levels(trials.event, scout)
+    # The chance changes by about 1 in the log while a particle makes some of the steps of one level.
+    depth = max(-scout.run.log_probability, 1.0)
+    steps = math.ceil(min(scout.run.calls / scout.method.particles / depth**2, calls_each) / 4)
+    particles = trials.affordable(
+        max(_LEAST_PARTICLES, scout.method.particles), scout.run.calls / scout.method.particles / 4
+    )
+    method, made = GuidedSplitting(particles, (guide,), steps=steps, reserve=_RESERVE), []
+    for number in range(_MOST_ROUNDS):
+        recorder = Recorder(trials.event, _KEPT_MOVES)
+        made.append(trial := trials.run(method, recorder))
+        slices = recorder.slices()
+        if not slices:
+            break
+        moves = joined(slices)
+        factor = float(np.clip(noise / max(slice_noise(moves, guide), 1e-9), 1 / 8, 8))
+        settled = 0.7 < factor < 1.4 or (steps == 1 and factor < 1.5)
+        if number and settled and _is_enough(trials, made):
+            break
+        steps = steps if settled else max(round(steps * factor), 1)
+        if trial.found:
+            guide = fit_harmonic(moves, guide, coordinates=number > 0)
+        method = GuidedSplitting(
+            trials.next_size(trial, _LEAST_PARTICLES), (guide,), steps=steps, reserve=_RESERVE
+        )
+    return made
+
+
+def _is_enough(trials: Trials, made: list[Trial]) -> bool:
+    last, earlier = made[-1], made[-2]
+    if not last.sound:
+        return len(made) > 3 and not trials.is_patient(last)
+    best = min(trial.work for trial in made[:-1] if trial.sound) if earlier.sound else math.inf
+    return len(made) > 2 and last.work > 0.7 * best
+
+
+def _from_levels(event: Any, scout: Trial) -> LearnedGuide:
+    """The chance from a level is the whole probability over that of reaching the level."""
+    stages = scout.run.stages
+    levels = stages["level"] * (event._sign if event.guide is None else 1.0)
+    logs = scout.run.log_probability - np.append(0.0, stages["log10"][:-1])[: len(stages)] * math.log(10)
+    if event.guide is None:
+        levels, logs = np.append(levels, event._target), np.append(logs, 0.0)
+    finite = abs(levels) < 1e300
+    levels, logs = levels[finite], np.minimum(logs[finite], 0.0)
+    if not len(levels):
+        return LearnedGuide((0.0,), (0.0,))
+    knots = rounded_knots(levels[np.linspace(0, len(levels) - 1, _MOST_LEVELS).astype(int)])
+    return LearnedGuide(tuple(knots), tuple(rounded(np.interp(knots, levels, logs), 10.0)))

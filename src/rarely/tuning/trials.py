@@ -1,0 +1,146 @@
+"""Trying methods on fresh runs, within the pilot's share of the work, and sizing the one that wins."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rarely.errors import WorkStopped
+from rarely.methods.guided_splitting import GuidedSplitting
+from rarely.methods.method import Method
+from rarely.methods.monte_carlo import MonteCarlo
+from rarely.results.ledger import Run
+from rarely.results.pool import Pool
+from rarely.results.spread import Precision
+from rarely.tuning.moves import Recorder
+from rarely.tuning.pilot import Pilot
+
+_BUDGET_SHARE = 0.3
+_SOUND_CARRIERS = 8.0
+# How many calls the pilot may spend on larger and larger trials that have not yet made sense.
+_PATIENCE = {"compiled": 10**9, "vectorized": 10**8, "python": 5 * 10**6}
+_CACHED = 2**15  # particles; up to here a population stays in the processor's cache
+
+
+class Spent(Exception):
+    """The pilot has used its share of a budget."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    method: Any
+    run: Run
+    precision: Precision
+    seconds: float
+
+    @property
+    def found(self) -> bool:
+        return self.run.log_probability > -math.inf
+
+    @property
+    def sound(self) -> bool:
+        return self.precision.carriers >= _SOUND_CARRIERS
+
+    @property
+    def variance(self) -> float:
+        """Relative. The spread between ancestors stops at 1 as they dwindle to one, and the truth does not."""
+        return self.run.variance / max(1 - self.run.variance, 0.1) if self.found else 10.0
+
+    @property
+    def work(self) -> float:
+        return self.variance * self.run.calls
+
+
+class Trials:
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot, self.supply, self.event = pilot, pilot.supply, pilot.supply.event
+        self.mode = self.supply.backend().mode
+        self.done: list[Trial] = []
+        self._began, self._earlier = time.perf_counter(), self.supply.scouting_calls
+        self._goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
+        # Each trial is to cost about 2% of the whole.
+        self.variance = float(np.clip(50 * self._goal, 0.005, 0.06)) / 3**pilot.attempt
+        self.most_particles = 32 * self.supply.scout().chunk
+
+    @property
+    def calls(self) -> int:
+        return self.supply.scouting_calls - self._earlier
+
+    def run(self, method: Method, recorder: Recorder | None = None) -> Trial:
+        engine, began = self.supply.scout(), time.perf_counter()
+        whole = engine.allowance
+        engine.allowance = min(whole, self._calls_left())
+        try:
+            run = (
+                method._run(engine, recorder) if isinstance(method, GuidedSplitting) else method._run(engine)
+            )
+        except WorkStopped:
+            if engine.watch.halt[0] or engine.allowance == whole:
+                raise
+            raise Spent from None
+        pool = Pool(self.event._target)
+        pool.add(run)
+        self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began))
+        if self.done[-1].sound:
+            self.pilot.witnesses.append(self.done[-1].precision)
+        return self.done[-1]
+
+    def affordable(self, particles: float, calls_each: float, least: int = 16) -> int:
+        """No more particles than leave room in the budget for a few more trials."""
+        most = min(self._calls_left() / 3 / max(calls_each, 1.0), self.most_particles)
+        if most < least:
+            raise Spent
+        return math.ceil(max(min(particles, most), least))
+
+    def next_size(self, trial: Trial, least: int) -> int:
+        """Particles for the trial after this one: toward the wanted variance, by a bounded factor."""
+        particles = trial.method.particles
+        wanted = particles * np.clip(trial.variance / self.variance, 0.5, 4.0)
+        return self.affordable(max(wanted, least), trial.run.calls / particles)
+
+    def is_patient(self, trial: Trial) -> bool:
+        """Is a larger trial still worth making? Less so while the event has never been seen."""
+        seen = any(earlier.found for earlier in self.done)
+        patience = _PATIENCE[self.mode] * 2**self.pilot.attempt / (1 if seen else 20)
+        return self.calls + 4 * trial.run.calls < patience and trial.method.particles < self.most_particles
+
+    def work_of(self, trial: Trial) -> float:
+        """Variance times calls. Falling short of what another trial has shown counts as variance too."""
+        bounds = [other.precision.log_interval(0.99)[0] for other in self.done if other.sound]
+        shortfall = max(max(bounds, default=-math.inf) - trial.precision.log_interval(0.99)[1], 0.0)
+        # A variance from few ancestors is likelier to be too small than too large.
+        doubt = 1 + 4 / max(trial.precision.carriers, 0.1)
+        return (trial.variance * doubt + math.expm1(min(2 * shortfall, 50.0))) * max(trial.run.calls, 1)
+
+    def sized(self, trial: Trial, method: Method | None = None, unit_variance: float | None = None) -> Any:
+        """The method with particles for several sound runs; by default, the trial's own method."""
+        pilot, method = self.pilot, method or trial.method
+        calls_each = max(trial.run.calls / trial.method.particles, 1.0)
+        unit_variance = unit_variance or trial.variance * trial.method.particles
+        needed = unit_variance / self._goal
+        particles = needed / (pilot.runs or 8)
+        if not isinstance(method, MonteCarlo):
+            particles = min(max(min(particles, _CACHED), unit_variance / 0.08), self.most_particles)
+        particles = max(particles, 200)
+        parts = 1.3 * (pilot.runs or 4)
+        if pilot.max_calls is not None:
+            particles = min(
+                particles, (self.supply.max_calls - self.supply.scouting_calls) / calls_each / parts
+            )
+        if pilot.max_seconds is not None:
+            left = pilot.max_seconds - (time.perf_counter() - self._began)
+            particles = min(particles, left / (self._seconds_a_call() * calls_each) / (2 * parts))
+        pilot.patience = 20 * max(needed, 20 * particles) * calls_each if trial.sound else 6 * self.calls
+        return replace(method, particles=max(int(float(f"{particles:.2g}")), 2))
+
+    def _seconds_a_call(self) -> float:
+        return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)
+
+    def _calls_left(self) -> Any:
+        left = self.supply.max_calls * _BUDGET_SHARE - self.supply.scouting_calls
+        if self.pilot.max_seconds is not None and self.done:
+            seconds = self.pilot.max_seconds * _BUDGET_SHARE - (time.perf_counter() - self._began)
+            left = min(left, seconds / self._seconds_a_call())
+        return max(int(left), 0)
