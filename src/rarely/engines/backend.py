@@ -35,6 +35,7 @@ class Leg:
     steps: int = NO_LIMIT  # each particle pauses after this many
     rungs: int = 1  # how many successive new highs of the guide to report, each in a slot
     dwell_from: float = np.nan  # the score from which a SteadyState's tally counts
+    unguided_from: float = np.inf  # the clock of the event's end, where a guide need not be defined
     allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
     traced: bool = False
     first_block: int = 0

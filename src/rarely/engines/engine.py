@@ -180,6 +180,7 @@ class Engine(BaseEngine):
             ends = (event._target, event._floor, event._horizon)
         elif isinstance(event, SteadyState):
             options["dwell_from"] = event._target
+        options["unguided_from"] = event._horizon
         block = self.backend.block_size(len(parents))
         left = self.allowance - self.calls
         leg = Leg(

@@ -16,7 +16,7 @@ def settings(leg: Leg, trail_room: int) -> tuple[Any, ...]:
     """The numbers of a leg, in the order in which the loop unpacks them."""
     sizes = (len(leg.source), len(leg.parents), leg.bounds.shape[1], leg.rungs, trail_room)
     limits = (leg.block, leg.first_block, min(leg.steps, leg.max_steps), leg.steps, leg.allowance)
-    return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from)
+    return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from, leg.unguided_from)
 
 
 def build_loop(
@@ -37,7 +37,7 @@ def build_loop(
     guided, has_predicate, bridged = guide is not None, before is not None, bridge is not None
 
     @kit.inline
-    def observe(x: Any, clock: float, target: float, floor: float, room: Any, scene: Any) -> Any:
+    def observe(x: Any, clock: float, target: float, floor: float, end: float, room: Any, scene: Any) -> Any:
         """The score and the guide of a state."""
         scene[WHEN], scene[DOING] = clock, IN_SCORE
         value = sign * real(score(lend(x, room)))
@@ -52,7 +52,7 @@ def build_loop(
             if before(lend(x, room)):  # type: ignore[misc]
                 return value, -math.inf
         height = value
-        if guided:
+        if guided and clock < end:
             scene[DOING] = IN_GUIDE
             height = real(guide(lend(x, room), clock * dt))  # type: ignore[misc]
             if height != height:
@@ -60,7 +60,9 @@ def build_loop(
         return value, -LARGEST if height < -LARGEST else LARGEST if height > LARGEST else height
 
     def loop(numbers: Any, buffers: Any, trail: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
-        (sources, count, columns, rungs, trail_room), limits, (target, floor, horizon, dwell_from) = numbers
+        (sources, count, columns, rungs, trail_room), limits, (target, floor, horizon, dwell_from, end) = (
+            numbers
+        )
         block, first_block, most_steps, asked_steps, allowance = limits
         states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
         bounds, key = pointer(buffers[3]), pointer(buffers[4])
@@ -89,7 +91,7 @@ def build_loop(
                 stop = horizon if horizon < stop else stop
                 note(noted, x)
                 if value != value:
-                    value, height = observe(x, clock, target, floor, room, where)
+                    value, height = observe(x, clock, target, floor, end, room, where)
                     tally = 0.0 if dwells else value
                 steps, limit = 0, most_steps if most_steps < spare - calls else spare - calls
                 slot, link, variance = i * rungs, -1 - i, -1.0
@@ -100,7 +102,7 @@ def build_loop(
                         x, clock, log_ratio = move(x, clock, stop, log_ratio, rng, room, floats, where)
                         steps += 1
                         note(noted, x)
-                        value, height = observe(x, clock, target, floor, room, where)
+                        value, height = observe(x, clock, target, floor, end, room, where)
                         if bridged:
                             clock, value, height, tally, variance = bridge(  # type: ignore[misc]
                                 x, (last_clock, last_value, clock, value, height, tally, variance),

@@ -95,14 +95,18 @@ class _Walk:
         calls, rows, leg = self.calls, self.rows, self.leg
         value, height = rows[SCORE], rows[GUIDE]
         value[:] = calls.score(self.x, rows[CLOCK])
-        guide = calls.numbers("guide", self.x, rows[CLOCK]) if "guide" in calls.functions else value
-        np.minimum(np.maximum(guide, -LARGEST, out=height), LARGEST, out=height)
+        np.minimum(np.maximum(value, -LARGEST, out=height), LARGEST, out=height)
         if "before" in calls.functions:
             height[calls.numbers("before", self.x, rows[CLOCK]) != 0] = -math.inf
         elif leg.floor == leg.floor:
             height[value <= leg.floor] = -math.inf
         if leg.target == leg.target:
             height[value >= leg.target] = math.inf
+        if "guide" in calls.functions:
+            asked = np.flatnonzero(np.isfinite(height) & (rows[CLOCK] < leg.unguided_from))
+            if len(asked):
+                guide = calls.numbers("guide", self.x.take(asked, 0), rows[CLOCK, asked])
+                height[asked] = np.clip(guide, -LARGEST, LARGEST)
 
     def retire(self, paused: bool) -> bool:
         """Set aside the particles that fill a slot, and say whether any go on."""

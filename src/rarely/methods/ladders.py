@@ -19,6 +19,7 @@ class Ladders:
         self.rungs = 24 if roomy else 4
         self.slots = engine.advance(engine.start(count), high=-math.inf, rungs=self.rungs)
         self.tops, self.paused = np.full(count, -math.inf), np.zeros(count, bool)
+        self._pauses = np.zeros(count, np.int64)  # since each path was branched
         self._survey(np.arange(count))
 
     def level(self, rank: int) -> float:
@@ -28,12 +29,15 @@ class Ladders:
             waiting = np.flatnonzero(self.paused & (self.tops <= level))
             if not len(waiting):
                 return level
+            self._pauses[waiting] += 1
+            if self._pauses[waiting].max() * self.rungs > self.engine.max_steps:
+                raise self.engine.too_long()
             self._climb(waiting, (waiting + 1) * self.rungs - 1, level)
 
     def branch(self, paths: np.ndarray, parents: np.ndarray, level: float) -> None:
         """Replace these paths by copies of the parents, up to their first state strictly over the level."""
         first = (self._guides()[parents] > level).argmax(axis=1)
-        self.tops[paths] = -math.inf
+        self.tops[paths], self._pauses[paths] = -math.inf, 0
         self._climb(paths, parents * self.rungs + first, level)
 
     def ends(self, paths: np.ndarray) -> Particles:
