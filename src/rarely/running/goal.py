@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 from rarely import checks
+from rarely.methods.method import DEEPEST_LOG
 from rarely.results.pool import Pool
 from rarely.results.spread import Precision
 
@@ -67,6 +68,8 @@ class Goal:
     def is_hopeless(self, pool: Pool, precision: Precision, mode: str) -> bool:
         if self.rtol is None or precision.log_value > -math.inf or not len(pool):
             return False
+        if precision.log_ceiling < DEEPEST_LOG:
+            return True
         patience = _PATIENT_CALLS[mode] // (10 if pool.highest == pool.lowest else 1)
         return pool.calls >= patience or len(pool) >= _PATIENT_RUNS or pool.legs >= _PATIENT_LEGS
 
