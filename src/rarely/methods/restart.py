@@ -1,0 +1,119 @@
+"""RESTART, with prolonged retrials (Villén-Altamirano and Villén-Altamirano 1991; Villén-Altamirano 2018).
+
+A path that reaches level k goes on with R_k - 1 retrials beside it, which end when they fall under the
+level before. Time past the threshold counts 1 / (R_1 ... R_k) for a path that has been split at k levels.
+
+Each root is independent: it forgets the start in a burn-in, and is then watched for one window. An
+excursion beyond the first level belongs whole to the window in which it begins, however long it lasts.
+So only the usual states must have settled by then, and not the rare ones, which take longer.
+"""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rarely import checks
+from rarely.engines.engine import Engine
+from rarely.engines.supply import PREPARATION, Supply
+from rarely.events import SteadyState
+from rarely.methods.fixed_splitting import checked_factors, factors_for
+from rarely.methods.method import Method, heights, ordered_levels
+from rarely.methods.settling import Settled, on_grid, settle
+from rarely.methods.trials import Stretch, Trials
+from rarely.results.ledger import Ledger, Run, dealt
+
+WINDOW = 2.0  # burn-ins
+_USUAL = 0.75  # a level that the model is beyond for more of its time starts no excursion
+_UNUSUAL = 0.05
+
+
+@dataclass(frozen=True, repr=False)
+class Restart(Method):
+    """`particles` counts the roots. `factors` is one number or one a level, whole or not.
+
+    `burn_in` and `window` are times. Left out, they follow from how soon the model forgets its start.
+    """
+
+    levels: tuple[float, ...]
+    factors: Any
+    _: KW_ONLY
+    burn_in: float | None = None
+    window: float | None = None
+
+    _events = (SteadyState,)
+    _holds_all = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("levels", ordered_levels(self.levels))
+        self._set("factors", checked_factors(self.factors, self.levels))
+        if self.burn_in is not None and checks.number("burn_in", self.burn_in) < 0:
+            raise ValueError(f"burn_in must not be negative, but is {self.burn_in!r}")
+        if self.window is not None:
+            checks.positive("window", self.window)
+
+    def _check(self, event: Any) -> None:
+        super()._check(event)
+        factors_for(self.factors, heights(self.levels, event))
+
+    def _prepare(self, supply: Supply) -> "Restart":
+        if self.burn_in is not None and self.window is not None:
+            return self
+        settled = steady_state(supply.scout(PREPARATION))
+        levels = heights(self.levels, supply.event)
+        usual = np.count_nonzero(levels <= np.quantile(settled.particles.guide, 1 - _USUAL, method="lower"))
+        factors = tuple(factors_for(self.factors, levels)[usual:].tolist())
+        return timed(
+            replace(self, levels=self.levels[usual : len(levels)], factors=factors), settled, supply.event
+        )
+
+    def _run(self, engine: Any) -> Run:
+        assert self.burn_in is not None and self.window is not None
+        model, levels = engine.event.model, heights(self.levels, engine.event)
+        window = float(on_grid(engine, model._clock(self.window)))
+        trials = Trials(engine, levels, factors_for(self.factors, levels), window)
+        log_weights = trials.log_weights - math.log(self.particles * window)
+        ledger = Ledger(engine, self.particles)
+        for first in range(0, self.particles, engine.chunk):
+            count = min(engine.chunk, self.particles - first)
+            # The windows open at random times, or a periodic model would be seen in one phase.
+            opening = on_grid(engine, model._clock(self.burn_in) * engine.rng.uniform(1.0, 2.0, count))
+            groups = dealt(self.particles, first, count)
+            for stretch in trials.follow(engine.advance(engine.start(count), until=opening)):
+                _record(ledger, stretch, log_weights, groups)
+        return ledger.close()
+
+
+def steady_state(engine: Engine) -> Settled:
+    settled = settle(engine)
+    assert settled is not None  # no particle of a SteadyState ever hits
+    return settled
+
+
+def timed(method: Restart, settled: Settled, event: Any) -> Restart:
+    """With the burn-in and the window that were left out."""
+    burn_in = settled.burn_in * event.model.dt
+    window = method.window or WINDOW * burn_in
+    return replace(method, burn_in=burn_in if method.burn_in is None else method.burn_in, window=window)
+
+
+def unsplit(particles: int, supply: Supply) -> Restart:
+    """Plain Monte Carlo. One level, with no retrials, lets a rare and slow excursion count whole."""
+    engine = supply.scout(PREPARATION)
+    settled = steady_state(engine)
+    level = np.nextafter(np.quantile(settled.particles.guide, 1 - _UNUSUAL, method="higher"), math.inf)
+    rare = np.mean(settled.particles.score >= supply.event._target) < _UNUSUAL / 2
+    levels = (engine.shown_level(float(level)),) if rare and settled.forgets and level < math.inf else ()
+    return timed(Restart(particles, levels, 1), settled, supply.event)
+
+
+def _record(ledger: Ledger, stretch: Stretch, log_weights: np.ndarray, groups: np.ndarray) -> None:
+    moved, depths, roots, _, sampled, spans = stretch
+    if len(past := np.flatnonzero(moved.tally)):
+        ledger.gain(log_weights[depths[past]] + np.log(moved.tally[past]), groups[roots[past]])
+    scores, weights = moved.score[sampled], log_weights[depths[sampled]] + np.log(spans)
+    ledger.seen(scores, weights, groups[roots[sampled]])
+    if ledger.engine.paths and (inside := scores >= ledger.engine.event._target).any():
+        ledger.offer(moved, sampled[inside], weights[inside], groups[roots[sampled[inside]]])

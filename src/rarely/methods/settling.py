@@ -1,0 +1,209 @@
+"""How long a model takes to forget its start.
+
+An ensemble is looked at over ever doubling times. A feature of the state (the score, the guide or a
+coordinate) has settled once its law has stopped moving and its ranks no longer follow those of the look
+before. Each particle is looked at a random time, so a periodic chain settles too, in the mean over time.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarely.engines.engine import Engine
+from rarely.engines.particles import Particles
+from rarely.errors import ModelError
+from rarely.models import states
+from rarely.models.dynamic import Jump
+
+
+class _Effort(NamedTuple):
+    particles: int
+    least: int  # steps a particle, however soon all looks quiet: a slow change takes time to show
+    patient: int  # after these, a coordinate that still moves is taken for a counter, and ignored
+    most: int
+
+
+_EFFORTS = {
+    "compiled": _Effort(1024, 2000, 30_000, 10**6),
+    "vectorized": _Effort(1024, 250, 8000, 10**5),
+    "python": _Effort(128, 100, 2000, 50_000),
+}
+_SIGNIFICANT = 4.5  # standard errors; many tests are made, and a false alarm lengthens every run
+_MOST_COORDINATES = 64
+_MOST_LOOKS = 128  # a chain that has stopped spends no steps, however far its clock is moved on
+_FEWEST_COMPARED = 32
+_BUSY = 16  # steps, which a particle makes in any burn-in
+_OWN = 2  # the score and the guide come before the coordinates
+
+
+class Unsettled(ModelError):
+    """The score was still on the move when the scout gave up."""
+
+    falling = False
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """An ensemble that has forgotten its start. Times are on the clock, in units of the model's dt."""
+
+    particles: Particles
+    burn_in: float
+    memory: float  # two looks this far apart are nearly independent
+    forgets: bool  # False where paths keep apart for ever, as in two absorbing states
+    steady: np.ndarray  # the coordinates that were seen to settle
+    call_rate: float  # of one particle, in a unit of time
+    hit_rate: float  # the same for the hits of a Hitting event
+
+    def calls_in(self, time: float) -> float:
+        return self.call_rate * time
+
+
+def settle(engine: Engine) -> Settled | None:
+    """Particles that hit are replaced by copies of the others. Returns None if they all do."""
+    effort = _EFFORTS[engine.backend.mode]
+    particles = engine.start(effort.particles)
+    least = min(effort.least, engine.allowance // (20 * effort.particles))
+    first_look = _first_look(engine, particles)
+    looks = _Looks(engine, particles, first_look, effort.most)
+    while not looks.suffice(least, effort.patient) and looks.can_go_on:
+        if not looks.take():
+            return None
+    if looks.moving[0] or looks.overflowed:
+        raise looks.failure()
+    steady = ~looks.moving
+    forgetting = steady & ~looks.remembering
+    delay = max(looks.moved_at[steady].max(), looks.remembered_at[forgetting].max(initial=0.0))
+    # A start far from equilibrium lengthens the delay but not the memory, so that is measured afresh.
+    memory = _Looks(engine, looks.particles, first_look, effort.most).memory(forgetting, longest=delay)
+    burn_in = max(2 * delay + 4 * memory, looks.busy_at or 0.0)
+    rates = looks.call_rate, looks.hit_rate
+    return Settled(
+        looks.particles, burn_in, memory, bool(forgetting[0]), np.flatnonzero(steady[_OWN:]), *rates
+    )
+
+
+def on_grid(engine: Engine, clocks: Any) -> Any:
+    """The first clocks, from these on, at which the model has a state."""
+    return clocks if isinstance(engine.event.model, Jump) else np.ceil(clocks)
+
+
+def _first_look(engine: Engine, particles: Particles) -> float:
+    """About the time of one step."""
+    if not isinstance(engine.event.model, Jump):
+        return 1.0
+    clocks = engine.advance(particles, steps=1).clock
+    clocks = clocks[(clocks > 0) & (clocks < 1e200)]
+    return float(np.median(clocks)) if len(clocks) else 1.0
+
+
+class _Looks:
+    """For each feature: does its law move, does it remember, and at which span did it last do so?"""
+
+    def __init__(self, engine: Engine, particles: Particles, span: float, most_steps: int) -> None:
+        self.engine, self.particles, self.span, self._most_steps = engine, particles, span / 2, most_steps
+        self._origins, self._seen = particles.clock.copy(), [_features(particles)] * 2
+        self.moving, self.remembering = np.ones((2, self._seen[0].shape[1]), bool)
+        self.moved_at, self.remembered_at = np.zeros((2, len(self.moving)))
+        self.steps = self.hit_rate = self.call_rate = self.busy_at = self._changed_at = 0.0
+        self._count, self._cut_short = 0, False
+
+    @property
+    def can_go_on(self) -> bool:
+        spent = self.steps >= self._most_steps or self._count == _MOST_LOOKS
+        return not (spent or self._cut_short or self.overflowed)
+
+    @property
+    def overflowed(self) -> bool:
+        return bool(np.isinf(self._seen[-1][:, _OWN:]).any(axis=1).mean() > 0.9 and self._changed_at > 1)
+
+    def take(self) -> bool:
+        """Look again, twice as late. Says whether any particle is left."""
+        engine, before, count = self.engine, self.particles, len(self.particles)
+        self.span, self._count, calls = 2 * self.span, self._count + 1, engine.calls
+        until = self._origins + on_grid(engine, self.span * engine.rng.uniform(0.5, 1.0, count))
+        after = engine.advance(before, until=until, steps=self._most_steps)
+        alive, calls = np.flatnonzero(after.undecided), engine.calls - calls
+        if not len(alive):
+            return False
+        self._cut_short = bool((after.clock[alive] < until[alive]).any())
+        time = max((after.clock - before.clock).sum(), 1e-300)
+        self.call_rate, self.hit_rate = calls / time, (count - len(alive)) / time
+        self.steps += max(calls / count - isinstance(engine.event.model, Jump), 0.0)  # one call only waits
+        self.busy_at = self.busy_at or self.span * (self.steps >= _BUSY)
+        kept = np.append(alive, engine.rng.choice(alive, count - len(alive)))
+        self.particles, self._origins = after.take(kept), self._origins[kept]
+        older, last, now = self._seen[0][kept], self._seen[1][kept], _features(self.particles)
+        now = now if now.shape == last.shape else np.hstack([now[:, :_OWN], 0 * last[:, _OWN:]])
+        self._seen = [last, now]
+        self._judge(older[: len(alive)], last[: len(alive)], now[: len(alive)])
+        return True
+
+    def suffice(self, least: int, patient: int) -> bool:
+        restless = np.maximum(self.moved_at, self.remembered_at)
+        quiet = (restless <= self.span / 4) & ~self.moving
+        if self.steps < least or self._count < 4:
+            return False
+        frozen = self._changed_at <= self.span / 64
+        return bool(quiet.all() or frozen or (self.steps >= patient and restless[0] <= self.span / 16))
+
+    def memory(self, features: np.ndarray, longest: float) -> float:
+        """From equilibrium: the shortest lag that these features no longer remember."""
+        while self.span < longest and self.can_go_on and self.take():
+            if self._count > 2 and self.remembered_at[features].max(initial=0.0) <= self.span / 4:
+                break
+        return max(self.remembered_at[features].max(initial=0.0), self.span / 4, 1e-300)
+
+    def failure(self) -> Unsettled:
+        event, (last, now) = self.engine.event, self._seen
+        with np.errstate(invalid="ignore"):
+            rose = np.mean(now[:, 0] > last[:, 0]) - np.mean(now[:, 0] < last[:, 0])
+        trend = "spreading" if abs(rose) < 0.3 else "rising" if rose * event._sign > 0 else "falling"
+        cause = "the state has overflowed" if self.overflowed else f"the score is still {trend}"
+        failure = Unsettled(
+            f"the model reaches no steady state: {cause} at time {self.span * event.model.dt:.3g}, after "
+            f"{self.steps:,.0f} steps a path. Check that it is stable (a queue must be served faster than it "
+            "fills). If it is only slow, give Restart a burn_in= and a window= of several times its memory"
+        )
+        failure.falling = bool(rose <= -0.3 or self.overflowed)
+        return failure
+
+    def _judge(self, older: np.ndarray, last: np.ndarray, now: np.ndarray) -> None:
+        if len(now) < _FEWEST_COMPARED:
+            self.moving[:] = True
+        else:
+            self.moving, self.remembering = _has_moved(older, now), _remembers(last, now)
+        self.moved_at[self.moving] = self.span / 2
+        self.remembered_at[self.remembering] = self.span
+        self._changed_at = self.span if (now != last).any() else self._changed_at
+
+
+def _features(particles: Particles) -> np.ndarray:
+    columns = states.coordinates(particles.states)
+    return np.column_stack([particles.score, particles.guide, columns[:, :_MOST_COORDINATES]])
+
+
+def _ranks(features: np.ndarray) -> np.ndarray:
+    """Within each column, centred on 0. Ties share their rank."""
+    pairs = zip(np.sort(features, axis=0).T, features.T, strict=True)
+    sums = [order.searchsorted(column) + order.searchsorted(column, "right") for order, column in pairs]
+    return np.array(sums, float).T - len(features)
+
+
+def _standard_sums(terms: np.ndarray) -> np.ndarray:
+    """Scaled by their own squares, so that a few large terms cannot look significant."""
+    return abs(terms.sum(axis=0)) / np.sqrt(np.maximum((terms**2).sum(axis=0), 1.0))
+
+
+def _has_moved(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Paired tests of location and of spread."""
+    old, new = np.split(_ranks(np.vstack([before, after])), 2)
+    return np.maximum(_standard_sums(new - old), _standard_sums(abs(new) - abs(old))) > _SIGNIFICANT
+
+
+def _remembers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    old, new = _ranks(before), _ranks(after)
+    norms = np.sqrt(np.maximum((old**2).sum(axis=0) * (new**2).sum(axis=0), 1.0))
+    strong = abs((old * new).sum(axis=0)) / norms > max(0.25, _SIGNIFICANT / math.sqrt(len(old)))
+    return strong & (_standard_sums(old * new) > 1.9)  # at least four particles, not one coincidence
