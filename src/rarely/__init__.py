@@ -15,6 +15,7 @@ _HOMES = {
     "Diffusion": "models.dynamic",
     "Endpoint": "events",
     "Estimate": "results.estimate",
+    "Executable": "models.program",
     "FixedEffort": "methods.fixed_effort",
     "FixedSplitting": "methods.fixed_splitting",
     "Genealogical": "methods.genealogical",
@@ -30,6 +31,7 @@ _HOMES = {
     "NormalMixture": "methods.static.mixture",
     "Path": "results.paths",
     "Plan": "theory.design",
+    "Program": "models.program",
     "ReliabilityWarning": "errors",
     "Restart": "methods.restart",
     "Result": "results.result",
@@ -72,6 +74,8 @@ if TYPE_CHECKING:
     from rarely.models.dynamic import Jump as Jump
     from rarely.models.dynamic import Markov as Markov
     from rarely.models.inputs import Sampler as Sampler
+    from rarely.models.program import Executable as Executable
+    from rarely.models.program import Program as Program
     from rarely.results.combination import combine as combine
     from rarely.results.curves import Curve as Curve
     from rarely.results.estimate import Estimate as Estimate

@@ -46,7 +46,8 @@ class Leg:
         parents = self.parents[span]
         source = Particles(self.source.states.take(parents, 0), self.source.table.take(parents, 1))
         bounds = self.bounds if self.bounds.shape[1] == 1 else np.ascontiguousarray(self.bounds[:, span])
-        return replace(self, source=source, parents=np.arange(len(parents)), bounds=bounds, first_block=start)
+        first = self.first_block + start
+        return replace(self, source=source, parents=np.arange(len(parents)), bounds=bounds, first_block=first)
 
     @property
     def blocks(self) -> int:

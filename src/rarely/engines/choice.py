@@ -13,12 +13,15 @@ from rarely.engines.compiled.functions import NotCompilable
 from rarely.engines.dynamics import examine
 from rarely.engines.engine import Engine
 from rarely.engines.interpreted import InterpretedBackend
+from rarely.engines.program import ProgramBackend
 from rarely.engines.python import PythonBackend
 from rarely.engines.randomness import private_generator, unrepeatable
 from rarely.engines.vectorized import VectorizedBackend
 from rarely.errors import ModelError, SlowModeNotice
 from rarely.events import DynamicEvent
 from rarely.models import states
+from rarely.models.folders import Workspace
+from rarely.models.program import Program
 
 _Backend = TypeVar("_Backend")
 _CHEAP = 0.002  # seconds; a step this quick is tried for repeatability many times over
@@ -38,12 +41,18 @@ def compiled_or(mode: str, compile_it: Callable[[], _Backend]) -> _Backend | Non
         return None
 
 
-def dynamic_backend(event: DynamicEvent, proposal: Any = None) -> DynamicBackend:
+def dynamic_backend(
+    event: DynamicEvent, proposal: Any = None, workspace: Workspace | None = None
+) -> DynamicBackend:
     dynamics, mode = examine(event, proposal), event.model.mode
     if compiled := compiled_or(mode, lambda: CompiledBackend(dynamics)):
         return compiled
-    backend = VectorizedBackend(dynamics) if mode == "vectorized" else PythonBackend(dynamics)
-    backend.notes = _foreign_randomness(event, backend)
+    backend: InterpretedBackend
+    if isinstance(event.model, Program):
+        backend = ProgramBackend(dynamics, workspace)
+    else:
+        backend = VectorizedBackend(dynamics) if mode == "vectorized" else PythonBackend(dynamics)
+    backend.notes = backend.notes or _foreign_randomness(event, backend)
     return backend
 
 

@@ -187,8 +187,10 @@ class Engine(BaseEngine):
             source, parents, bounds, self.key(), block, *ends, self.max_steps, allowance=left, **options
         )
         moved = self.backend.walk(leg, self.watch.halt, self.threads)
-        self.spend(moved.calls)
-        if moved.ending == HALTED:
+        # How far a leg overshoots its allowance depends on the workers, so it is charged just that.
+        over = moved.calls > left or (moved.ending == HALTED and not self.watch.halt[0])
+        self.spend(left if over else moved.calls)
+        if over or moved.ending == HALTED:
             raise WorkStopped
         if moved.ending == TOO_LONG:
             state, time = self.presentable(moved.particles.states)[0], moved.particles.clock[0]

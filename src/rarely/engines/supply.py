@@ -1,15 +1,18 @@
 """Where the engines of one study come from. Each has a stream named by the seed, a phase and a number."""
 
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from rarely.engines.backend import NO_LIMIT, Backend
 from rarely.engines.choice import dynamic_backend
-from rarely.engines.engine import BaseEngine, Engine, Watch
+from rarely.engines.engine import Engine, Watch
 from rarely.engines.static.backend import StaticBackend
 from rarely.engines.static.engine import StaticEngine
 from rarely.events import Static
+from rarely.models.folders import Workspace
 
 # Apart, so that a tuned method, passed back with the same seed, repeats the runs without the pilot.
 RUNS, PREPARATION, PILOT = range(3)
@@ -20,7 +23,10 @@ class Supply:
         self.event, self.seed, self.threads, self.watch = event, seed, threads, Watch()
         self.max_calls = NO_LIMIT if max_calls is None else max_calls
         self._backends: list[tuple[Any, Backend]] = []
-        self._scouts: dict[int, list[BaseEngine]] = {PREPARATION: [], PILOT: []}
+        self._scouts: dict[int, list[Any]] = {PREPARATION: [], PILOT: []}
+        self.workspace: Workspace | None = None  # for the folders of a Program
+        # What the engine of this phase and number gets for its backend: workers and checkpoints step in here.
+        self.relay: Callable[[Backend, tuple[int, int]], Any] = _directly
 
     def backend(self, proposal: Any = None) -> Backend:
         if isinstance(self.event, Static):  # it has one backend, whatever the proposal
@@ -29,14 +35,15 @@ class Supply:
         for known, backend in self._backends:
             if known is proposal:
                 return backend
-        self._backends.append((proposal, dynamic_backend(self.event, proposal)))
+        self._backends.append((proposal, dynamic_backend(self.event, proposal, self.workspace)))
         return self._backends[-1][1]
 
     def engine(self, phase: int, number: int, proposal: Any = None, **options: Any) -> Any:
         seed = np.random.SeedSequence(self.seed, spawn_key=(phase, number))
         options.setdefault("threads", self.threads)
         kind = StaticEngine if isinstance(self.event, Static) else Engine
-        return kind(self.event, self.backend(proposal), seed, watch=self.watch, **options)
+        backend = self.relay(self.backend(proposal), (phase, number))
+        return kind(self.event, backend, seed, watch=self.watch, **options)
 
     def scout(self, phase: int = PILOT, proposal: Any = None) -> Any:
         """An engine for work that precedes the runs. Its calls are charged to the study."""
@@ -49,3 +56,22 @@ class Supply:
     @property
     def scouting_calls(self) -> int:
         return sum(engine.calls for scouts in self._scouts.values() for engine in scouts)
+
+    @property
+    def pilot_calls(self) -> list[int]:
+        return [engine.calls for engine in self._scouts[PILOT]]
+
+    def recall_pilot(self, calls: list[int]) -> None:
+        """Stand where an earlier call stood after its pilot, whose scouts made these calls."""
+        self.watch.calls += sum(calls) - sum(self.pilot_calls)
+        self._scouts[PILOT] = [SimpleNamespace(calls=made) for made in calls]
+
+    def for_worker(self, proposal: Any) -> "Supply":
+        """One that can be sent away, with no more than the runs under this proposal need."""
+        supply, needed = Supply(self.event, self.seed), self.backend(proposal)
+        supply._backends = [pair for pair in self._backends if pair[1] is needed]
+        return supply
+
+
+def _directly(backend: Backend, scope: tuple[int, int]) -> Backend:
+    return backend

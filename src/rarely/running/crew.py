@@ -1,17 +1,32 @@
 """Who makes the runs of a wave. Whoever does, they come back in order and with the same bits."""
 
+import copy
+import math
 import time
 from collections import deque
-from collections.abc import Generator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+
+from rarely.engines.engine import Watch
 from rarely.engines.supply import RUNS, Supply
+from rarely.errors import WorkStopped
 from rarely.methods.method import Method
 from rarely.results.ledger import Run
+from rarely.running.checkpoints.journal import COSTLY
+from rarely.running.packing import users_values
+from rarely.running.relay import Line, Relay
+from rarely.running.workers.dispatch import Shared, Task, Workers
 
 _LONG_LEG = 100e-6  # seconds; with shorter legs, threads mostly wait for Python's lock
 _SMALL_RUN = 10**6  # particles; of larger runs, only one is in memory at a time
+_MOST_OVERLAPPING = 256  # runs
+_TICK = 0.02
 
 
 @dataclass
@@ -20,11 +35,43 @@ class Crew:
     method: Method
     paths: int
     _seconds_a_leg: float = 0.0
+    _seconds_a_run: float = math.inf
 
     def runs(self, numbers: range, allowance: int) -> Generator[Run, None, None]:
         """Raises WorkStopped at the first run that is interrupted, or makes more than `allowance` calls."""
+        backend = self.supply.relay(self.supply.backend(self.method._proposal), (RUNS, numbers.start))
+        if isinstance(backend, Relay) and backend.line.workers is not None:
+            return self._with_workers(numbers, allowance, backend.line, backend.line.workers)
+        return self._here(numbers, allowance, backend.mode == "compiled")
+
+    def run(self, number: int, allowance: int, threads: int) -> Run:
+        options = {"allowance": allowance, "paths": self.paths, "threads": threads, "detailed": number == 0}
+        engine, began = (
+            self.supply.engine(RUNS, number, self.method._proposal, **options),
+            time.perf_counter(),
+        )
+        run = self.method._run(engine)
+        seconds = time.perf_counter() - began
+        worked = engine.backend.seconds if isinstance(engine.backend, Relay) else seconds
+        self._seconds_a_run, self._seconds_a_leg = max(seconds, worked), worked / max(run.legs, 1)
+        return run
+
+    def errand(self, numbers: range, allowance: int, halt: np.ndarray) -> list[Run]:
+        """On a worker: as many of these runs as can be finished."""
+        crew, runs = replace(self, supply=copy.copy(self.supply)), []
+        crew.supply.watch = Watch()
+        crew.supply.watch.halt = halt
+        with suppress(WorkStopped):
+            for run in crew._here(numbers, allowance, compiled=False):
+                runs.append(run)
+        return runs
+
+    @property
+    def _most_in_memory(self) -> int:
+        return max(_SMALL_RUN // self.method.particles, 1) if self.method._holds_all else _MOST_OVERLAPPING
+
+    def _here(self, numbers: range, allowance: int, compiled: bool) -> Generator[Run, None, None]:
         threads = self.supply.threads
-        compiled = self.supply.backend(self.method._proposal).mode == "compiled"
         small = self.method.particles <= _SMALL_RUN or not self.method._holds_all
         if compiled and small and threads > 1 and self._seconds_a_leg > _LONG_LEG:
             # What does not fill all the threads is left to runs that share their particles among them.
@@ -32,27 +79,89 @@ class Crew:
             yield from self._side_by_side(numbers[:whole], allowance)
             numbers = numbers[whole:]
         for number in numbers:
-            began = time.perf_counter()
             run = self.run(number, allowance, threads)
-            self._seconds_a_leg = (time.perf_counter() - began) / max(run.legs, 1)
             allowance -= run.calls
             yield run
-
-    def run(self, number: int, allowance: int, threads: int) -> Run:
-        options = {"allowance": allowance, "paths": self.paths, "threads": threads, "detailed": number == 0}
-        return self.method._run(self.supply.engine(RUNS, number, self.method._proposal, **options))
 
     def _side_by_side(self, numbers: range, allowance: int) -> Generator[Run, None, None]:
         threads = self.supply.threads
         waiting: deque[Future[Run]] = deque()
-        with ThreadPoolExecutor(threads, thread_name_prefix="rarely-run") as pool:
-            try:
-                for number in numbers:
-                    waiting.append(pool.submit(self.run, number, allowance, 1))
-                    if len(waiting) > 2 * threads:
-                        yield waiting.popleft().result()
-                while waiting:
+        with self._threads(threads) as pool:
+            for number in numbers:
+                waiting.append(pool.submit(self.run, number, allowance, 1))
+                if len(waiting) > 2 * threads:
                     yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+
+    def _with_workers(
+        self, numbers: range, allowance: int, line: Line, workers: Workers
+    ) -> Generator[Run, None, None]:
+        """Whole runs go to the workers when they are many, or when their stages are too short to share."""
+        if len(numbers) == 1 or self._seconds_a_run == math.inf:
+            yield self.run(numbers[0], allowance, 1)
+            numbers = numbers[1:]
+        # A run that is made on a worker has no journal, and its folders would have no keeper.
+        guarded = self.supply.workspace is not None or (
+            line.journal is not None and line.seconds_a_call >= COSTLY
+        )
+        whole = len(numbers) - len(numbers) % workers.slots * (self._seconds_a_leg > workers.shortest)
+        if whole and not guarded:
+            yield from self._sent(numbers[:whole], allowance, workers)
+            numbers = numbers[whole:]
+        if numbers:
+            yield from self._overlapping(numbers, allowance, workers)
+
+    @cached_property
+    def _shared(self) -> Shared:
+        crew = Crew(self.supply.for_worker(self.method._proposal), self.method, self.paths)
+        return Shared(crew, [*users_values(self.supply.event), *users_values(self.method)])
+
+    def _sent(self, numbers: range, allowance: int, workers: Workers) -> Generator[Run, None, None]:
+        def tasks(left: range) -> Iterator[Task]:
+            while left:
+                size = min(len(left) / (2 * workers.slots), 10 * workers.shortest / self._seconds_a_run)
+                span, left = left[: math.ceil(size)], left[math.ceil(size) :]
+                yield Task(span, "errand", (span, allowance))
+
+        early: dict[int, Any] = {}
+        due, watch = numbers.start, self.supply.watch
+        with closing(workers.answers(self._shared, tasks(numbers), watch.halt)) as answers:
+            for done in answers:
+                early[done.span.start], self._seconds_a_run = done, done.seconds / len(done.span)
+                watch.calls += sum(run.calls for run in done.answer)
+                while due in early:
+                    span, runs, _ = early.pop(due)
+                    yield from runs
+                    if len(runs) < len(span):
+                        watch.calls += allowance
+                        raise WorkStopped
+                    due = span.stop
+        if due < numbers.stop:
+            raise WorkStopped
+
+    def _overlapping(self, numbers: range, allowance: int, workers: Workers) -> Generator[Run, None, None]:
+        """Another run begins whenever the stages of those under way leave workers idle."""
+        width = min(2 * workers.slots, self._most_in_memory, _MOST_OVERLAPPING)
+        waiting: deque[Future[Run]] = deque()
+        with self._threads(width) as pool:
+            while numbers or waiting:
+                running = [future for future in waiting if not future.done()]
+                if numbers and len(waiting) < width and (workers.has_room or not running):
+                    waiting.append(pool.submit(self.run, numbers[0], allowance, 1))
+                    numbers, running = numbers[1:], [*running, waiting[-1]]
+                wait(running, _TICK, FIRST_COMPLETED)
+                for future in waiting:
+                    if future.done() and not isinstance(future.exception(), WorkStopped | None):
+                        future.result()
+                while waiting and waiting[0].done():
+                    yield waiting.popleft().result()
+
+    @contextmanager
+    def _threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
+        with ThreadPoolExecutor(count, thread_name_prefix="rarely-run") as pool:
+            try:
+                yield pool
             except BaseException:
                 self.supply.watch.stop()
                 pool.shutdown(cancel_futures=True)

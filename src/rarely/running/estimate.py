@@ -1,17 +1,16 @@
 """The entry point."""
 
-import secrets
 import time
 import warnings
 from typing import Any
 
 from rarely import checks
-from rarely.engines.compiled.threads import cores
-from rarely.engines.supply import Supply
 from rarely.errors import ReliabilityWarning
 from rarely.events import Event
 from rarely.methods.method import Method
 from rarely.results.result import Result
+from rarely.running.checkpoints.journal import StaleJournal
+from rarely.running.facilities import Facilities, facilities_for
 from rarely.running.goal import Goal
 from rarely.running.study import Study
 from rarely.running.supervision import supervised
@@ -39,7 +38,12 @@ def estimate(
     With no `method`, a pilot chooses and tunes one. Runs are made until the 95% interval is within
     `rtol` (by default 0.05) of the estimate, or there are exactly `runs` of them, or `max_calls` or
     `max_seconds` is spent; the seconds count from when the model has been compiled. `paths` is how many
-    trajectories to keep. The same `seed` gives the same bits, whatever the `workers`.
+    trajectories to keep.
+
+    `workers` is a number of threads for a compiled model, and of processes for any other. `executor` is a
+    Dask client or a `concurrent.futures.Executor`, and `workers` then says how many tasks it runs at once.
+    `checkpoint` names a folder, from which the same call resumes. The same `seed` gives the same bits,
+    whatever these three are.
     """
     began = time.perf_counter()
     if not isinstance(event, Event):
@@ -53,18 +57,28 @@ def estimate(
             )
         method._check(event)
     goal = Goal.checked(rtol, runs, max_calls, max_seconds)
-    seed = secrets.randbits(48) if seed is None else checks.count("seed", seed, least=0)
+    seed = None if seed is None else checks.count("seed", seed, least=0)
     if (paths := checks.count("paths", paths, least=0)) > MOST_PATHS:
         raise ValueError(f"paths must be at most {MOST_PATHS:,}, not {paths:,}")
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
-    threads = cores() if workers is None else checks.count("workers", workers)
-    study = Study(Supply(event, seed, threads=threads, max_calls=goal.max_calls), method, goal, paths)
+    with facilities_for(event, method, seed, paths, workers, executor, checkpoint) as facilities:
+        try:
+            study = _carried_out(event, method, goal, paths, facilities, progress)
+        except StaleJournal:
+            study = _carried_out(event, method, goal, paths, facilities, progress)
+        result = study.result(facilities.memory.earlier_seconds + time.perf_counter() - began)
+    for warning in result.warnings:
+        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
+    return result
+
+
+def _carried_out(
+    event: Event, method: Method | None, goal: Goal, paths: int, facilities: Facilities, progress: bool | None
+) -> Study:
+    study = Study(facilities.supply(event, goal.max_calls), method, goal, paths, facilities.memory)
     deaf = study.backend.mode == "compiled"
     supervised(
         study.carry_out, study.supply.watch, max_seconds=goal.max_seconds, progress=progress, deaf=deaf
     )
-    result = study.result(time.perf_counter() - began)
-    for warning in result.warnings:
-        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
-    return result
+    return study

@@ -16,6 +16,7 @@ from rarely.results.result import Result, scientific
 from rarely.results.spread import Precision
 from rarely.running.crew import Crew
 from rarely.running.goal import MOST_RUNS, Goal
+from rarely.running.tally import Memory, Tally
 from rarely.tuning.choice import choose
 from rarely.tuning.pilot import Pilot
 
@@ -33,6 +34,7 @@ class Study:
     method: Method | None
     goal: Goal
     paths: int
+    memory: Memory = field(default_factory=Memory)
     notes: list[str] = field(default_factory=list)
     _cut_calls: int = 0  # of runs that do not count
 
@@ -97,10 +99,12 @@ class Study:
         for attempt in range(_ATTEMPTS):
             self.supply.watch.status, self.notes = "pilot", []
             pilot = Pilot(self.supply, *astuple(goal), attempt, self.notes, witnesses)
-            self.method = choose(pilot)
+            self.method = self.memory.tuned(pilot, choose)
             self._cut_calls += self.pool.calls
             self.pool = Pool(self.pool.target, self.paths)
             cause = self._make_runs(self.method, pilot.patience)
+            if self.memory.is_given_up:
+                continue
             precision = self.pool.precision()
             objection = pilot.objection(precision)
             self.notes += [objection] if objection else []
@@ -116,8 +120,14 @@ class Study:
 
     def _make_runs(self, method: Method, patience: float = math.inf) -> str | None:
         """Returns what ended the work early, if anything did."""
+        with self.memory.tally(self.pool, self.goal) as tally:
+            self.supply.watch.calls += self.pool.calls
+            crew = Crew(self.supply, method._prepare(self.supply), self.paths)
+            return None if self.memory.is_given_up else self._make_waves(crew, tally, patience)
+
+    def _make_waves(self, crew: Crew, tally: Tally, patience: float) -> str | None:
         pool, goal = self.pool, self.goal
-        crew = Crew(self.supply, method._prepare(self.supply), self.paths)
+        self._end_wave(crew, tally)
         while not goal.is_met(pool, precision := pool.precision()):
             if goal.is_hopeless(pool, precision, self.backend.mode):
                 return None
@@ -129,14 +139,19 @@ class Study:
             if pool.calls:
                 self._report(precision)
                 wave = min(wave, left * len(pool) // pool.calls)
-            if not wave:
+            if wave <= 0:
                 return self._out_of_calls
-            with closing(crew.runs(range(len(pool), len(pool) + wave), left)) as runs:
+            tally.wave_end = len(pool) + wave
+            self._end_wave(crew, tally)
+        return None
+
+    def _end_wave(self, crew: Crew, tally: Tally) -> None:
+        if numbers := range(len(self.pool), tally.wave_end):
+            with closing(crew.runs(numbers, self.supply.max_calls - self.calls)) as runs:
                 for run in runs:
                     if self.calls + run.calls > self.supply.max_calls:
                         raise WorkStopped
-                    pool.add(run)
-        return None
+                    tally.add(run)
 
     def _report(self, precision: Precision) -> None:
         pool, watch = self.pool, self.supply.watch

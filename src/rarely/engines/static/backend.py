@@ -15,6 +15,7 @@ from rarely.engines.static.compiled import DRAWS, MOVES, NUMBERS, CompiledCalls
 from rarely.errors import ModelError, model_error
 from rarely.events import Static
 from rarely.models.inputs import NormalSpace, Sampler
+from rarely.models.program import Executable
 
 _FIXED_KEY = np.array([1, 2], np.uint64)
 _NO_HALT = np.zeros(1, np.int64)
@@ -115,5 +116,9 @@ class Sampled:
 
 
 def calls_for(name: str, function: Callable[..., Any], role: str, example: np.ndarray, mode: str) -> Any:
+    if isinstance(function, Executable):
+        if mode not in ("auto", "python"):
+            raise ValueError(f'an Executable scores one vector at a time: leave out mode="{mode}"')
+        mode = "python"
     compiled = compiled_or(mode, lambda: CompiledCalls(name, function, role, example))
     return compiled or (VectorizedCalls if mode == "vectorized" else PythonCalls)(name, function)

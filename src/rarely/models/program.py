@@ -1,0 +1,137 @@
+"""Executables as a model, and as the score of a static event."""
+
+import math
+import shlex
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rarely import checks
+from rarely.errors import ModelError
+from rarely.models import commands, folders
+from rarely.models.commands import Command, CommandFailed
+from rarely.models.dynamic import Markov
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Program(Markov):
+    """A chain whose step is an executable, and whose state is a folder of its files.
+
+    Each step runs `command` in a new folder that holds a copy of the parent's files, with `{seed}`,
+    `{time}` and `{dt}` filled in. `start` is the folder to begin from, and is never written to. `score`,
+    `guide` and `before` get a `pathlib.Path`. A step that takes over `timeout` seconds is an error.
+    """
+
+    step: Callable[..., Any] = field(init=False, repr=False)
+    mode: str = field(init=False, repr=False, default="python")
+    command: Command = ()
+    timeout: float | None = field(default=None, compare=False)
+
+    def __init__(self, command: Any, start: Any, *, dt: float = 1.0, timeout: float | None = None) -> None:
+        start = commands.checked_folder(start)
+        vars(self).update(
+            command=commands.checked_command(command, start),
+            start=start,
+            dt=checks.positive("dt", dt),
+            timeout=None if timeout is None else checks.positive("timeout", timeout),
+            step=_only_in_a_study,
+        )
+
+    def _run(self, folder: Path, time: float, rng: np.random.Generator) -> list[str]:
+        """Make one step in this folder, and return the files that it left as they were."""
+        values = {"seed": str(rng.integers(1, 2**31)), "time": f"{time:.15g}", "dt": f"{self.dt:.15g}"}
+        words = commands.filled(self.command, values)
+        before = {path: _stamp(known) for path, known in folders.files_in(folder)}
+        with _blamed(words, f" at time {time:g}", folder):
+            said = commands.execute(words, folder, self.timeout)
+            after = dict(folders.files_in(folder))
+            if before == {path: _stamp(known) for path, known in after.items()}:
+                raise CommandFailed(f"ended with exit code 0, but wrote no file.{commands.last_words(*said)}")
+        for path, known in after.items():
+            folders.mark_unread(path, known)
+        return [path for path, known in after.items() if before.get(path) == _stamp(known)]
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Executable:
+    """The score of a `Static` event, worked out by an executable.
+
+    Each call runs `command` in a new folder that holds a copy of the files in `start`, if that is given,
+    and `inputs.txt`, with one input a line. `{0}`, `{1}` and so on are filled in with the inputs too. The
+    score is the last word that it prints, or else `read(folder)`.
+    """
+
+    command: Command
+    start: Path | None
+    read: Callable[[Path], float] | None
+    timeout: float | None = field(compare=False)
+
+    def __init__(
+        self, command: Any, start: Any = None, *, read: Any = None, timeout: float | None = None
+    ) -> None:
+        start = None if start is None else commands.checked_folder(start)
+        if read is not None:
+            checks.function("read", read, "folder")
+        vars(self).update(
+            command=commands.checked_command(command, start),
+            start=start,
+            read=read,
+            timeout=None if timeout is None else checks.positive("timeout", timeout),
+        )
+
+    def __call__(self, x: Any) -> float:
+        inputs = [str(int(v)) if v.is_integer() else repr(v) for v in np.ravel(x).astype(float).tolist()]
+        wanted = max(
+            (int(name) for name in commands.placeholders(self.command) if name.isdecimal()), default=0
+        )
+        if wanted >= len(inputs):
+            raise ModelError(f"command holds {{{wanted}}}, but the last input is {{{len(inputs) - 1}}}")
+        words = commands.filled(self.command, {str(place): text for place, text in enumerate(inputs)})
+        with tempfile.TemporaryDirectory(prefix="rarely-") as root:
+            (folder := Path(root, "call")).mkdir()
+            if self.start is not None:
+                folders.copy_files(self.start, folder)
+            (folder / "inputs.txt").write_text("\n".join(inputs) + "\n")
+            with _blamed(words, "", folder):
+                return self._score(words, folder)
+
+    def _score(self, words: list[str], folder: Path) -> float:
+        before = {path: _stamp(known) for path, known in folders.files_in(folder)}
+        out, err = commands.execute(words, folder, self.timeout)
+        try:
+            if self.read is None:
+                # Fortran writes the exponent of a double with a D.
+                score = float(out.rsplit(maxsplit=1)[-1].upper().replace("D", "E") if out else "")
+            elif before == {path: _stamp(known) for path, known in folders.files_in(folder)}:
+                raise ValueError("it wrote no file")
+            else:
+                score = float(self.read(folder))
+            if math.isnan(score):
+                raise ValueError("it is NaN")
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}.{commands.last_words(out, err)}"
+            raise CommandFailed(f"ended with exit code 0, but gave no score: {cause}") from error
+        return score
+
+
+@contextmanager
+def _blamed(words: list[str], when: str, folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except CommandFailed as failure:
+        evidence = folders.kept(folder)
+        message = f"The program `{shlex.join(words)}`{when} {failure}\nIts folder is kept as {evidence}"
+        raise ModelError(message) from failure.__cause__ or failure
+
+
+def _stamp(known: Any) -> tuple[int, int]:
+    return known.st_mtime_ns, known.st_size
+
+
+def _only_in_a_study(x: Any, t: float, rng: Any) -> Any:
+    raise TypeError("a Program makes its steps inside estimate, which looks after its folders")

@@ -1,0 +1,89 @@
+"""What `workers`, `executor` and `checkpoint` give a study, for as long as it lasts."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from rarely import checks
+from rarely.engines.compiled.threads import cores
+from rarely.engines.supply import Supply
+from rarely.methods.method import Method
+from rarely.models.folders import Workspace
+from rarely.models.program import Program
+from rarely.running.checkpoints import records
+from rarely.running.checkpoints.checkpoint import Checkpoint
+from rarely.running.checkpoints.journal import Journal, Scope
+from rarely.running.packing import users_values
+from rarely.running.relay import Line, Relay
+from rarely.running.supervision import unwound_by_sigterm
+from rarely.running.tally import Memory
+from rarely.running.workers.dispatch import OwnProcesses, Workers, workers_kind
+
+MOST_WORKERS = 1024  # on this machine; an executor may have any number
+
+
+@dataclass
+class Facilities:
+    seed: int
+    threads: int = 1
+    executor: Workers | None = None
+    processes: Workers | None = None  # for models that are not compiled
+    workspace: Workspace | None = None
+    journal: Journal | None = None
+    memory: Memory = field(default_factory=Memory)
+
+    def supply(self, event: Any, max_calls: int | None) -> Supply:
+        supply = Supply(event, self.seed, threads=self.threads, max_calls=max_calls)
+        watch, lines = supply.watch, dict[Any, Line]()
+
+        def relay(backend: Any, scope: Scope) -> Any:
+            workers = self.executor or (None if backend.mode == "compiled" else self.processes)
+            if workers is None and self.journal is None:
+                return backend
+            if backend not in lines:
+                if self.journal is not None:
+                    records.pickled(backend.example)  # refused now, and not after the first long stage
+                proposal = getattr(getattr(backend, "dynamics", None), "proposal", None)
+                lines[backend] = Line(backend, [*users_values(event), proposal], workers, self.journal, watch)
+            return Relay(lines[backend], scope)
+
+        supply.relay, supply.workspace = relay, self.workspace
+        return supply
+
+
+@contextmanager
+def facilities_for(
+    event: Any,
+    method: Method | None,
+    seed: int | None,
+    paths: int,
+    workers: Any,
+    executor: Any,
+    checkpoint: Any,
+) -> Iterator[Facilities]:
+    workers = None if workers is None else checks.count("workers", workers)
+    kind = None if executor is None else workers_kind(executor)
+    if kind is None and (workers or 1) > MOST_WORKERS:
+        raise ValueError(
+            f"workers must be at most {MOST_WORKERS:,}, not {workers:,}: for more, give an executor"
+        )
+    given = Facilities(secrets.randbits(48) if seed is None else seed)
+    with ExitStack() as stack:
+        stack.enter_context(unwound_by_sigterm())
+        if checkpoint is not None:
+            given.memory = kept = Checkpoint(checkpoint, event, method, seed, paths)
+            stack.callback(kept.close)
+            given.seed, given.journal, given.workspace = kept.seed, kept.journal, kept.workspace
+        elif isinstance(getattr(event, "model", None), Program):
+            given.workspace = Workspace()
+        if kind is not None:
+            given.executor = kind(executor, workers, given.workspace)
+            stack.callback(given.executor.close)
+        else:
+            given.threads = workers or cores()
+            if workers is not None and workers > 1:
+                given.processes = OwnProcesses(workers, given.workspace)
+                stack.callback(given.processes.close)
+        yield given

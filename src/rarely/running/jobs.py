@@ -1,0 +1,175 @@
+"""What an engine asks of its backend, as blocks that can be made apart and joined with the same bits."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rarely.engines.backend import FINISHED, HALTED, NO_LIMIT, Leg, Moved, joined
+from rarely.engines.particles import Particles
+from rarely.running.workers.dispatch import Done, Task
+
+_LONGEST = 1.0  # seconds that a piece should take at most: what a crash or a lost worker costs
+
+
+class Job:
+    """By default a job is one block, and makes no calls that count."""
+
+    blocks = 1
+    block = 1  # particles in each
+    allowance = NO_LIMIT
+
+    def task(self, span: range, spent: int) -> Task:
+        raise NotImplementedError
+
+    def question(self) -> tuple[Any, ...]:
+        """All that the answer depends on, but for states that are objects."""
+        raise NotImplementedError
+
+    def objects(self) -> Any:
+        return ()
+
+    def calls(self, answer: Any) -> int:
+        return 0
+
+    def is_whole(self, answer: Any) -> bool:
+        return True
+
+    def joined(self, answers: list[Any]) -> Any:
+        return answers[0]
+
+    def void(self, calls: int) -> Any:
+        """The answer of a job that was cut short."""
+        raise NotImplementedError
+
+
+class Walk(Job):
+    def __init__(self, leg: Leg) -> None:
+        self.leg, self.blocks, self.allowance = leg, leg.blocks, leg.allowance
+        self.block = min(leg.block, len(leg.parents))
+
+    def task(self, span: range, spent: int) -> Task:
+        part = self.leg.part(span.start, span.stop)
+        part.allowance -= spent
+        return Task(span, "walk", (part,))
+
+    def question(self) -> tuple[Any, ...]:
+        settings = vars(self.leg.part(0, self.blocks))
+        del settings["allowance"]
+        return *_numbers(settings.pop("source")), *(_plain(value) for value in settings.values())
+
+    def objects(self) -> Any:
+        return self.leg.source.states[self.leg.parents]
+
+    def calls(self, answer: Moved) -> int:
+        return answer.calls
+
+    def is_whole(self, answer: Moved) -> bool:
+        return answer.ending == FINISHED
+
+    def joined(self, answers: list[Moved]) -> Moved:
+        return joined(answers, self.leg.rungs)
+
+    def void(self, calls: int) -> Moved:
+        return Moved(self.leg.source, calls, HALTED)
+
+
+class Scoring(Job):
+    def __init__(self, x: np.ndarray, mode: str) -> None:
+        # The last bits of what NumPy makes of a row can depend on the size of its batch.
+        self.x, self.block = x, len(x) if mode == "vectorized" else 1
+        self.blocks = len(x) // self.block
+
+    def task(self, span: range, spent: int) -> Task:
+        return Task(span, "scores", (self.x[span.start * self.block : span.stop * self.block],))
+
+    def question(self) -> tuple[Any, ...]:
+        return (self.x,)
+
+    def calls(self, answer: np.ndarray) -> int:
+        return len(answer)
+
+    def joined(self, answers: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(answers)
+
+    def void(self, calls: int) -> np.ndarray:
+        return np.zeros(len(self.x))
+
+
+@dataclass
+class Start(Job):
+    count: int
+    key: np.ndarray
+
+    def task(self, span: range, spent: int) -> Task:
+        return Task(span, "start", (self.count, self.key))
+
+    def question(self) -> tuple[Any, ...]:
+        return self.count, self.key
+
+
+@dataclass
+class Weighing(Job):
+    potential: Any
+    particles: Particles
+    memory: np.ndarray
+
+    def task(self, span: range, spent: int) -> Task:
+        return Task(span, "weigh", (self.potential, self.particles, self.memory))
+
+    def question(self) -> tuple[Any, ...]:
+        return *_numbers(self.particles), self.memory
+
+    def objects(self) -> Any:
+        return self.particles.states
+
+
+class Pieces:
+    """The answer to one job, as it comes together."""
+
+    def __init__(self, job: Job, known: list[Done], seconds_a_particle: float) -> None:
+        self._job, self._seconds_a_block = job, seconds_a_particle * job.block
+        self._done: list[Done] = []
+        self.seconds, self.blocks, self.calls, self.is_over = 0.0, 0, 0, False
+        self.gaps, reached = [], 0
+        for done in [*known, Done(range(job.blocks, job.blocks), None, 0.0)]:
+            if done.span.start > reached:
+                self.gaps.append(range(reached, done.span.start))
+            if done.span and done.span.start >= reached:
+                self.add(done)
+                reached = done.span.stop
+
+    def add(self, done: Done) -> None:
+        self._done.append(done)
+        self.seconds += done.seconds
+        self.blocks += len(done.span)
+        self.calls += self._job.calls(done.answer)
+        self.is_over = self.calls > self._job.allowance
+        self._seconds_a_block = self.seconds / self.blocks
+
+    def tasks(self, slots: int = 0, shortest: float = 0.0, least: int = 1) -> Iterator[Task]:
+        """Each takes a share of what is left, so that the slots finish together: guided self-scheduling."""
+        left = sum(map(len, self.gaps))
+        even = math.ceil(left / max(slots, 1))
+        for gap in self.gaps:
+            while gap:
+                each = max(self._seconds_a_block, 1e-9)
+                size = max(left / (2 * slots) if slots else left, min(shortest / each, even))
+                span = gap[: max(math.ceil(min(size, _LONGEST / each)), least)]
+                gap, left = gap[len(span) :], left - len(span)
+                yield self._job.task(span, self.calls)
+
+    def joined(self) -> Any:
+        return self._job.joined(
+            [done.answer for done in sorted(self._done, key=lambda done: done.span.start)]
+        )
+
+
+def _numbers(particles: Particles) -> tuple[np.ndarray, ...]:
+    return (particles.table,) if particles.states.dtype.hasobject else (particles.table, particles.states)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,173 @@
+"""What stands between an engine and its backend when there are workers or a checkpoint.
+
+It takes from the journal what an earlier call worked out, cuts the rest into pieces by measured cost, has
+them made here or on workers, and writes them to the journal.
+"""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Generator
+from contextlib import AbstractContextManager, closing, nullcontext
+from typing import Any
+
+import numpy as np
+
+from rarely.engines.backend import HALTED, Leg, Moved
+from rarely.engines.engine import Watch
+from rarely.engines.particles import Particles
+from rarely.running.checkpoints.identity import digest
+from rarely.running.checkpoints.journal import Journal, Scope, StaleJournal
+from rarely.running.jobs import Job, Pieces, Scoring, Start, Walk, Weighing
+from rarely.running.workers.dispatch import Done, Shared, Workers, timed
+
+_BRIEF = 0.002  # seconds; a quicker job is not worth sending or writing
+_MEMORY = 0.5  # the weight that the cost of earlier jobs keeps after each new one
+
+
+class Line:
+    """What the relays of one backend share: where its work goes, and what that has cost."""
+
+    def __init__(
+        self, backend: Any, roots: list[Any], workers: Workers | None, journal: Journal | None, watch: Watch
+    ) -> None:
+        self.backend, self.workers, self.journal, self.watch = backend, workers, journal, watch
+        self.shared = Shared(backend, roots)
+        self.has_folders = journal is not None and journal.workspace is not None
+        self.brief = 0.0 if self.has_folders else max(_BRIEF, workers.shortest / 5 if workers else 0.0)
+        # Runs that overlap are threads of this process, and a model in Python may not expect that.
+        self.turn: AbstractContextManager[Any] = threading.Lock() if workers else nullcontext()
+        self.seconds_a_particle = self.seconds_a_call = math.inf
+        self._seconds = self._particles = self._calls = 0.0
+
+    def measured(self, seconds: float, particles: int, calls: int) -> None:
+        if calls:
+            self._seconds = total = _MEMORY * self._seconds + seconds
+            self._particles = _MEMORY * self._particles + min(particles, calls)
+            self._calls = _MEMORY * self._calls + calls
+            self.seconds_a_particle, self.seconds_a_call = total / self._particles, total / self._calls
+
+
+class Relay:
+    """One engine's stand-in for its backend."""
+
+    def __init__(self, line: Line, scope: Scope) -> None:
+        self.line, self._scope, self._asked = line, scope, 0
+        self.seconds = 0.0  # of the backend's work, wherever and whenever it was done
+        self.block_size = getattr(line.backend, "block_size", None)
+        self._is_replay = line.journal is not None and scope in line.journal.pages
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.line.backend, name)
+
+    def walk(self, leg: Leg, halt: np.ndarray, threads: int = 1) -> Moved:
+        self._asked += 1
+        line, count = self.line, len(leg.parents)
+        if count and (self._is_replay or count * line.seconds_a_particle >= line.brief):
+            return self._answer(Walk(leg), halt, threads)
+        with line.turn:
+            began = time.perf_counter()
+            moved = line.backend.walk(leg, halt, threads)
+        self._took(time.perf_counter() - began, count, moved.calls)
+        return moved
+
+    def scores(self, x: np.ndarray, halt: np.ndarray, threads: int = 1) -> np.ndarray:
+        self._asked += 1
+        line = self.line
+        if self._is_replay or len(x) * line.seconds_a_particle >= line.brief:
+            return self._answer(Scoring(x, line.backend.mode), halt, threads)
+        with line.turn:
+            began = time.perf_counter()
+            scores = line.backend.scores(x, halt, threads)
+        self._took(time.perf_counter() - began, len(x), len(x))
+        return scores
+
+    def start(self, count: int, key: np.ndarray) -> np.ndarray:
+        return self._here_and_whole(Start(count, key))
+
+    def weigh(self, potential: Any, particles: Particles, memory: np.ndarray) -> np.ndarray:
+        return self._here_and_whole(Weighing(potential, particles, memory))
+
+    def _here_and_whole(self, job: Job) -> Any:
+        self._asked += 1
+        if self._is_replay and (known := self._recalled(self._request(job))):
+            return known[0].answer
+        self._check_folders(job)
+        with self.line.turn:
+            done = timed(self.line.backend, job.task(range(1), 0))
+        if self._is_worth_writing(done, 0):
+            self._write(self._request(job), done)
+        return done.answer
+
+    def _answer(self, job: Job, halt: np.ndarray, threads: int) -> Any:
+        line, request = self.line, self._request(job) if self._is_replay else ""
+        if any(cut.span.stop >= job.allowance for cut in self._recalled(f"{request} over")):
+            return job.void(job.allowance)
+        pieces = Pieces(job, self._recalled(request), line.seconds_a_particle)
+        if pieces.gaps and pieces.calls <= job.allowance:
+            self._check_folders(job)
+            with closing(self._made(pieces, halt, threads)) as made:
+                for done in made:
+                    if halt[0] or not job.is_whole(done.answer):
+                        pieces.is_over = not halt[0] and done.answer.ending == HALTED
+                        if not halt[0] and not pieces.is_over:
+                            return done.answer
+                        break
+                    pieces.add(done)
+                    if self._is_worth_writing(done, job.calls(done.answer)):
+                        self._write(request := request or self._request(job), done)
+                    if pieces.is_over:
+                        break
+        self._took(pieces.seconds, pieces.blocks * job.block, pieces.calls)
+        if pieces.is_over and line.has_folders:  # a pilot goes on from a trial that outran its allowance
+            self._write(f"{request or self._request(job)} over", Done(range(job.allowance), None, 0.0))
+        if pieces.is_over or halt[0]:
+            return job.void(job.allowance if pieces.is_over else pieces.calls)
+        return pieces.joined()
+
+    def _made(self, pieces: Pieces, halt: np.ndarray, threads: int) -> Generator[Done, None, None]:
+        line, workers = self.line, self.line.workers
+        if workers is not None:
+            yield from workers.answers(line.shared, pieces.tasks(workers.slots, workers.shortest), halt)
+        else:
+            least = threads if line.backend.mode == "compiled" else 1
+            for task in pieces.tasks(least=least):
+                yield timed(line.backend, task, halt, threads)
+
+    def _took(self, seconds: float, particles: int, calls: int) -> None:
+        self.seconds += seconds
+        self.line.measured(seconds, particles, calls)
+
+    def _request(self, job: Job) -> str:
+        return f"{self._asked} {digest(self.line.backend.mode, *job.question())}"
+
+    def _recalled(self, request: str) -> list[Done]:
+        return self.line.journal.recall(self._scope, request) if self.line.journal else []
+
+    def _is_worth_writing(self, done: Done, calls: int) -> bool:
+        journal = self.line.journal
+        return (
+            journal is not None
+            and done.seconds >= self.line.brief / 10
+            and journal.wants(self._scope, done.seconds, calls)
+        )
+
+    def _write(self, request: str, done: Done) -> None:
+        assert self.line.journal is not None
+        self.line.journal.write(self._scope, request, done)
+        # What was let go of before this answer, no replay will need. What a stop lets go of, one will.
+        if self.line.journal.workspace is not None and not self.line.watch.halt[0]:
+            self.line.journal.workspace.empty_trash()
+
+    def _check_folders(self, job: Job) -> None:
+        journal = self.line.journal
+        if (
+            journal
+            and journal.is_resumed
+            and journal.workspace
+            and not all(map(os.path.isdir, job.objects()))
+        ):
+            journal.forget()
+            journal.is_resumed = False
+            raise StaleJournal

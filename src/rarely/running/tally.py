@@ -1,0 +1,38 @@
+"""What a study keeps as it goes. A checkpoint keeps the same on disk."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from rarely.methods.method import Method
+from rarely.results.ledger import Run
+from rarely.results.pool import Pool
+from rarely.running.goal import Goal
+from rarely.tuning.pilot import Pilot
+
+
+@dataclass
+class Tally:
+    pool: Pool
+    wave_end: int = 0  # the goal is looked at only between waves, so a resumed study first ends its wave
+
+    def add(self, run: Run) -> None:
+        self.pool.add(run)
+
+
+class Memory:
+    """That of a study with no checkpoint, which begins from nothing."""
+
+    earlier_seconds = 0.0
+
+    @property
+    def is_given_up(self) -> bool:
+        """Did an earlier call go on from the present method to another?"""
+        return False
+
+    def tuned(self, pilot: Pilot, choose: Callable[[Pilot], Method]) -> Method:
+        return choose(pilot)
+
+    @contextmanager
+    def tally(self, pool: Pool, goal: Goal) -> Iterator[Tally]:
+        yield Tally(pool)
