@@ -162,9 +162,9 @@ def _assign_by_type(floats: Any, offset: Any, count: Any, value: Any) -> Any:
     elif isinstance(value, types.Number | types.Boolean):
         flatten = inline(lambda value: (intrinsics.real(value),))
     elif isinstance(value, types.Array):
-        flatten = inline(lambda value: value.flat)
+        flatten = inline(lambda value: value.ravel())
     else:
-        flatten = inline(lambda value: np.array(value).flat)
+        flatten = inline(lambda value: np.array(value).ravel())
 
     def assign(floats: Any, offset: Any, count: Any, value: Any) -> None:
         flat = flatten(value)
