@@ -25,15 +25,16 @@ from rarely.results.ledger import Ledger, Run, dealt
 
 Observer = Callable[[Particles, np.ndarray, Particles, np.ndarray], None]
 _TAIL_SAMPLE = 1024  # particles a slice whose new highs go into the tail of a Hitting event
+_FEWEST = 256  # whatever the effort, so that every group of ancestors keeps its share
 _FADED = math.log(1e-7)  # with no hit, the population dwindles once its promise has fallen by this much
 
 
 @dataclass(frozen=True, repr=False)
 class GuidedSplitting(Method):
-    """Give one guide and the `steps` in a slice, or a guide for each slice and the `clocks` at which they begin.
+    """Give one guide and the `steps` in a slice, or a guide a slice and the `clocks` at which they begin.
 
     Clocks count in units of the model's dt, from 0. `efforts` is the share of the particles that each slice
-    uses, and `reserve` the share that is kept for where the guide sees little chance.
+    uses, and `reserve` the most that is added, as a share of the rest, where the guide sees little chance.
     """
 
     guides: tuple[LearnedGuide, ...]
@@ -63,7 +64,7 @@ class GuidedSplitting(Method):
             self._set("efforts", tuple(checks.positive("each of efforts", share) for share in self.efforts))
         if {len(self.guides), len(self.efforts or self.guides)} != {len(self.clocks or [0])}:
             raise ValueError("guides and efforts must have one entry for each of clocks, or one with steps=")
-        checks.fraction("reserve", self.reserve)
+        checks.positive("reserve", self.reserve)
 
     def _check(self, event: Any) -> None:
         super()._check(event)
@@ -80,7 +81,7 @@ class GuidedSplitting(Method):
             engine.start(self.particles),
             np.full(self.particles, -math.log(self.particles)),
         )
-        hitting, log_enough = isinstance(engine.event, Hitting), -math.inf
+        hitting, log_enough, log_best = isinstance(engine.event, Hitting), -math.inf, -math.inf
         if hitting:
             ledger.seen(particles.tally.copy(), log_weights, groups)
             _collect(ledger, particles, log_weights, groups)
@@ -92,8 +93,11 @@ class GuidedSplitting(Method):
             if number == 0 and self.clocks is None:
                 log_enough = log_promise + _FADED
             # As hits take over the estimate, the undecided particles deserve less of the effort.
-            to_come = math.exp(log_promise - np.logaddexp(log_promise, max(ledger.log_total, log_enough)))
-            wanted = self.particles * effort * min(1.0, 1.4 * to_come)
+            # Should the guide's chances all be too low, its promise is still high beside its own best.
+            log_best = max(log_best, log_promise)
+            log_whole = np.logaddexp(log_promise, max(ledger.log_total, log_enough))
+            to_come = math.exp(log_promise - min(log_whole, log_best))
+            wanted = max(self.particles * effort, min(self.particles, _FEWEST)) * min(1.0, 1.4 * to_come)
             count = math.ceil(wanted) if wanted >= 1 else int(engine.rng.random() < wanted)
             if not count:
                 return ledger.close()

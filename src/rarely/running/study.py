@@ -22,8 +22,8 @@ from rarely.tuning.pilot import Pilot
 
 _ATTEMPTS = 2
 _UNSETTLED = (
-    "The runs vary far more than the pilot foresaw, as they do when the event comes from one rare jump or by a "
-    "route that the score does not show, so the estimate may be far too low. Give a guide, or use "
+    "The runs vary far more than the pilot foresaw, as they do when the event comes from one rare jump or "
+    "by a route that the score does not show, so the estimate may be far too low. Give a guide, or use "
     "ImportanceSampling with a proposal."
 )
 
@@ -49,10 +49,7 @@ class Study:
     def carry_out(self) -> None:
         goal, watch = self.goal, self.supply.watch
         try:
-            if self.method is None:
-                cause = self._tune_and_run()
-            else:
-                cause = self._make_runs(self.method)
+            cause = self._tune_and_run() if self.method is None else self._make_runs(self.method)
         except WorkStopped:
             made = min(watch.calls, self.supply.max_calls)
             if goal.max_calls is not None and (watch.calls >= goal.max_calls or goal.max_seconds is None):
@@ -95,10 +92,10 @@ class Study:
 
     def _tune_and_run(self) -> str | None:
         """Where a tuned method's runs cannot be trusted, the tuner tries again, more cautiously."""
-        goal, witnesses = self.goal, list[Precision]()
+        goal, log_least = self.goal, -math.inf
         for attempt in range(_ATTEMPTS):
             self.supply.watch.status, self.notes = "pilot", []
-            pilot = Pilot(self.supply, *astuple(goal), attempt, self.notes, witnesses)
+            pilot = Pilot(self.supply, *astuple(goal), attempt, self.notes, log_least)
             self.method = self.memory.tuned(pilot, choose)
             self._cut_calls += self.pool.calls
             self.pool = Pool(self.pool.target, self.paths)
@@ -106,7 +103,7 @@ class Study:
             if self.memory.is_given_up:
                 continue
             precision = self.pool.precision()
-            objection = pilot.objection(precision)
+            objection, log_least = pilot.objection(precision), pilot.log_least
             self.notes += [objection] if objection else []
             doubted = objection or cause == _UNSETTLED or doubts(self.pool, precision, 1.0)
             limited = goal.rtol is None or goal.max_calls is not None or goal.max_seconds is not None

@@ -15,6 +15,7 @@ from rarely.events import Hitting
 from rarely.methods.learned_guide import LearnedGuide, summed, term_table
 from rarely.tuning.moves import Moves, informative, rounded, rounded_knots
 from rarely.tuning.residuals import Residuals, line, telling_terms
+from rarely.tuning.warp import Warp
 
 _SOFTNESS = 4.0  # missing the threshold by the noise of one slice costs this much in the log
 _REACH = 100.0  # the ramps of an index are straight this many times beyond the range seen
@@ -24,33 +25,36 @@ _NOISIEST = 8.0
 class Fit(NamedTuple):
     guides: list[LearnedGuide]
     noises: np.ndarray  # for each slice, log(1 + the relative variance that it adds)
+    slopes: np.ndarray  # for each slice, how much of the index it remembers
 
 
-def fit_backward(event: Any, slices: list[Moves], count: int, *, coordinates: bool) -> Fit:
-    """Guides for `count` slices. If the run died out early, its last slice stands in for the rest."""
+def fit_backward(event: Any, slices: list[Moves], count: int, depth: float, *, coordinates: bool) -> Fit:
+    """Guides for `count` slices. If the run died out early, its last slice stands in for the rest.
+
+    `depth` is minus the log of the probability, as far as it is known.
+    """
     filled = [moves for moves in slices if np.count_nonzero(~moves.failed) > 1] or slices[:1]
     slices = [moves if len(moves.hit) > 1 else filled[-1] for moves in slices] + filled[-1:] * (
         count - len(slices)
     )
     ramps = _ramps(slices) if coordinates else []
+    warp = Warp.suiting(event, slices) if not ramps else Warp()
+    slices, target = [warp.of_moves(moves) for moves in slices], float(warp.forth(event._target))
     index: Any = None  # coefficients of the ramps, or None for the guide itself
-    unit = max(np.std(moves.scores - moves.before[0] * (event.guide is None)) for moves in slices[-4:])
-    unit = max(unit, 1e-3 * np.ptp(slices[-1].scores)) or abs(event._target) or 1.0
-    bottom = min(slices[-1].scores.min(), event._target) - 1e3 * unit
-    knots = np.array([bottom, event._target])
-    logs, aim = np.array([_SOFTNESS * (bottom - event._target) / unit, 0.0]), event._target
-    guides, noises = [], []
+    (knots, logs), aim = _soft_ending(slices, target, depth, own_guide=event.guide is not None), target
+    guides, noises, slopes = [], [], []
     for number, moves in enumerate(slices[::-1]):
         # At the deadline all that have not hit count as failed; their scores tell how near they came.
         failed = moves.failed & (number > 0)
         ahead = moves.scores if number == 0 else _values(ramps, index, moves.after)
         here = old = _values(ramps, index, moves.before)
-        if ramps and np.count_nonzero(free := ~failed & ~moves.hit) > 50:
+        free = ~failed & ~moves.hit & (moves.counts == moves.counts.max())
+        if ramps and np.count_nonzero(free) > 50:
             index = _improved(ramps, index, moves.before[:, free], ahead[free])
             here = _values(ramps, index, moves.before)
             aim += np.mean(here - old)
-        slope = line(here[~failed & ~moves.hit], ahead[~failed & ~moves.hit])
-        residuals = Residuals(here, ahead - slope * here, failed)
+        slope = line(here[free], ahead[free])
+        residuals = Residuals(here, ahead - slope * here, failed, moves.counts)
         if number == 0 and event.guide is not None:
             aim = (aim - residuals.mean) / slope if slope > 0 else here.max()
         new_knots = _knots(here, residuals, aim, (knots[-1] - residuals.mean) / slope if slope > 0 else aim)
@@ -59,12 +63,33 @@ def fit_backward(event: Any, slices: list[Moves], count: int, *, coordinates: bo
         if isinstance(event, Hitting):
             logs = np.minimum(np.logaddexp(logs, _log_hit_shares(knots, here, moves.hit)), 0.0)
             if index is None and event.guide is None:
-                logs[knots >= event._target] = 0.0
-        guides.append(LearnedGuide(tuple(knots), tuple(rounded(logs, 10.0)), _terms(ramps, index)))
+                logs[knots >= target] = 0.0
+        # Variance is least when particles go by the root mean square of the next chance, not by its mean.
+        shown = rounded_knots(warp.back(knots))
+        favours = np.interp(warp.forth(shown), knots, np.minimum(logs + noise / 2, 0.0))
+        guides.append(LearnedGuide(tuple(shown), tuple(rounded(favours, 10.0)), _terms(ramps, index)))
         noises.append(
-            _typical(np.interp(here, knots, noise), moves.log_weights + np.interp(here, knots, logs))
+            _typical(
+                np.interp(here, knots, noise),
+                moves.log_weights + np.log(moves.counts) + np.interp(here, knots, logs),
+            )
         )
-    return Fit(guides[::-1], np.array(noises[::-1]))
+        slopes.append(slope)
+    return Fit(guides[::-1], np.array(noises[::-1]), np.array(slopes[::-1]))
+
+
+def _soft_ending(
+    slices: list[Moves], target: float, depth: float, *, own_guide: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A near miss counts for a little, so that there is a way on even where no sampled moves can hit."""
+    last = slices[-1]
+    unit = max(np.std(moves.scores - moves.before[0] * (not own_guide)) for moves in slices[-4:])
+    unit = max(unit, 1e-3 * np.ptp(last.scores)) or abs(target) or 1.0
+    # The commonest ending must count for far less than the event itself.
+    if (gap := target - last.scores[last.log_weights.argmax()]) > 0:
+        unit = min(unit, _SOFTNESS * gap / (2 * depth))
+    bottom = min(last.scores.min(), target) - 1e3 * unit
+    return np.array([bottom, target]), np.array([_SOFTNESS * (bottom - target) / unit, 0.0])
 
 
 def _ramps(slices: list[Moves]) -> list[tuple[float, ...]]:
@@ -115,15 +140,17 @@ def _knots(here: np.ndarray, residuals: Residuals, aim: float, sure: float) -> n
     margin = 2 * residuals.spread
     low, high = here.min() - margin, here.max() + margin
     top = max(high, min(sure, aim + abs(aim - low) / 2), aim)
-    crowded = np.quantile(here, np.linspace(0.04, 0.96, 12))
-    candidates = np.sort(np.concatenate([crowded, np.linspace(low, high, 22), np.linspace(low, top, 28)]))
-    # Knots much closer than the noise would only split the reserve, unless scales differ along the range.
-    least = np.minimum(residuals.spread_at(candidates) / 4, (top - low) / 64)
-    knots = [candidates[0]]
-    for candidate, gap in zip(candidates[1:], least[1:], strict=True):
-        if candidate - knots[-1] > gap:
-            knots.append(candidate)
-    return rounded_knots(np.array([knot for knot in knots if abs(knot - aim) > least.min()] + [aim]))
+    fine = np.sort(np.append(np.quantile(here, np.linspace(0, 1, 60)), np.linspace(low, top, 200)))
+    # Distances count in units of the local noise, so that a score may change its scale along the way.
+    noise = np.maximum(residuals.spread_at(fine[1:]), 1e-6 * (top - low) or 1.0)
+    length = np.append(0.0, np.cumsum(np.diff(fine) / noise))
+    crowded = np.interp(np.quantile(here, np.linspace(0.04, 0.96, 12)), fine, length)
+    places = np.sort(np.append(crowded, np.linspace(0, length[-1], 40)))
+    # Knots much closer than the noise would only split the reserve.
+    least = min(0.3, length[-1] / 50)
+    places = places[np.diff(places, prepend=-math.inf) > least]
+    places = places[abs(places - np.interp(aim, fine, length)) > least]
+    return np.unique(np.concatenate([np.interp(places, length, fine), np.linspace(low, top, 8)[1:], [aim]]))
 
 
 def _log_hit_shares(knots: np.ndarray, here: np.ndarray, hit: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The method for a Hitting or an Endpoint event: whichever gave the least variance times calls on a fresh run."""
+"""For a Hitting or an Endpoint event: the method that gave the least variance times calls on a fresh run."""
 
 import math
 from contextlib import suppress
@@ -10,7 +10,7 @@ from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.stationary import learn_stationary
-from rarely.tuning.timed import MOST_SLICES, learn_timed
+from rarely.tuning.timed import learn_timed
 from rarely.tuning.trials import Spent, Trial, Trials
 
 # A selection costs as much as several compiled steps, and next to nothing beside an uncompiled one.
@@ -25,43 +25,51 @@ def choose_dynamic(pilot: Pilot) -> Method:
         few = trials.run(MonteCarlo(4))
         plain = trials.run(MonteCarlo(trials.affordable(300, 10 * few.run.calls / 4, least=4)))
         if plain.precision.hits >= max(_COMMON * plain.method.particles, 5) or not plain.run.calls:
-            return _monte_carlo(trials, plain, plain.run.log_probability)
+            return _monte_carlo(trials, plain)
         _learn(trials, plain.run.calls / plain.method.particles)
+        _try_plain(trials, plain.run.calls / plain.method.particles)
     if not trials.done:
         return MonteCarlo(4)
-    plain = [trial for trial in trials.done if isinstance(trial.method, MonteCarlo)][-1]
-    found = [trial for trial in trials.done if trial.found and not isinstance(trial.method, MonteCarlo)]
+    found = [trial for trial in trials.done if trial.found]
     if not found:
         return _unlearned(trials)
     best = min(found, key=lambda trial: trials.work_of(trial) * _complexity(trial))
-    best = best if best.sound else found[-1]
-    plain_work = math.expm1(min(-best.run.log_probability, 700)) * plain.run.calls / plain.method.particles
-    if best.sound and plain_work < 1.5 * best.work:
-        return _monte_carlo(trials, plain, best.run.log_probability)
-    return trials.sized(best)
+    return _monte_carlo(trials, best) if isinstance(best.method, MonteCarlo) else trials.sized(best)
 
 
 def _learn(trials: Trials, calls_each: float) -> None:
-    event, noise, timed = trials.event, _SLICE_NOISE[trials.mode], []
-    if math.isfinite(event._horizon):
-        timed = learn_timed(trials, calls_each, noise, coordinates=True)
+    event, noise = trials.event, _SLICE_NOISE[trials.mode]
+    hitting, has_deadline = isinstance(event, Hitting), math.isfinite(event._horizon)
+    if hitting:
+        learn_stationary(trials, calls_each, noise, insist=not has_deadline)
+    if not has_deadline:
+        return
+    timed = learn_timed(trials, calls_each, noise, coordinates=True)
     uses_state = any(guide.terms for trial in timed for guide in trial.method.guides)
-    sound = bool(timed) and timed[-1].sound
-    if uses_state and (not sound or isinstance(event, Hitting) or trials.pilot.attempt):
+    if uses_state and (not timed[-1].sound or trials.pilot.attempt):
         learn_timed(trials, calls_each, noise, coordinates=False)
-    crowded = sound and len(timed[-1].method.guides) > MOST_SLICES / 5
-    if isinstance(event, Hitting) and (not sound or uses_state or crowded or event.before is not None):
-        learn_stationary(trials, calls_each, noise, insist=not sound)
+    if hitting and not any(trial.sound for trial in trials.done):
+        learn_stationary(trials, calls_each, noise, insist=True)
+
+
+def _try_plain(trials: Trials, calls_each: float) -> None:
+    """Where splitting gains little, as with heavy tails, plain Monte Carlo is the surer."""
+    found = [trial for trial in trials.done if trial.found]
+    if found:
+        odds = math.exp(min(-max(trial.run.log_probability for trial in found), 700))
+        if odds * calls_each < 4 * min(map(trials.work_of, found)):
+            trials.run(MonteCarlo(trials.affordable(20 * odds, calls_each)))
 
 
 def _complexity(trial: Trial) -> float:
+    """A handicap for the time that a call takes, and for the risk that a fitted guide has missed something."""
     if not isinstance(trial.method, GuidedSplitting):
-        return 3.0  # adaptive splitting takes longer over each call
+        return 0.5 if isinstance(trial.method, MonteCarlo) else 3.0
     return _SIMPLER if any(guide.terms for guide in trial.method.guides) else 1.0
 
 
-def _monte_carlo(trials: Trials, plain: Trial, log_probability: float) -> Method:
-    method = trials.sized(plain, unit_variance=min(max(math.expm1(min(-log_probability, 700)), 0.1), 1e12))
+def _monte_carlo(trials: Trials, plain: Trial) -> Method:
+    method = trials.sized(plain, unit_variance=max(math.expm1(min(-plain.run.log_probability, 30)), 0.1))
     trials.pilot.patience = math.inf
     return method
 

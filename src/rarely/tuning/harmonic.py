@@ -13,16 +13,18 @@ import numpy as np
 from rarely.methods.learned_guide import LearnedGuide, summed, term_table
 from rarely.tuning.moves import Moves, informative, rounded, rounded_knots
 
-_PRIOR = 1.0  # how far a coefficient is expected to move in one fit
+_PRIOR = 1.0  # the last guide counts as about this many moves in each term
+_FORESIGHT = 3000  # slices; a pass looks no further ahead, which keeps its system well conditioned
+_MOST_PASSES = 18
 _KNOTS = 40
 
 
 def fit_harmonic(moves: Moves, guide: LearnedGuide, *, coordinates: bool) -> LearnedGuide:
     present = guide._logs_at(moves.before)
     rows = informative(moves.before) if coordinates else []
-    levels = _levels(moves, present)
+    levels = _levels(moves, present, 14 if rows else 21)
     ramps = [(0, *ends) for ends in pairwise(levels)] + _coordinate_ramps(moves.before, rows)
-    moves = moves.take(slice(None, None, 1 + len(present) * len(ramps) // 4_000_000))
+    moves = moves.take(slice(None, None, 1 + len(present) * len(ramps) // 2_000_000))
     before, after = _features(ramps, moves.before), _features(ramps, moves.after)
     after[:, moves.hit | moves.failed] = 0.0
     gram = before @ before.T
@@ -53,40 +55,32 @@ def slice_noise(moves: Moves, guide: LearnedGuide) -> float:
 def _balanced(
     before: np.ndarray, after: np.ndarray, failed: np.ndarray, gram: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
-    """Gauss-Newton on the squared imbalances, each in units of its own noise, plus the prior."""
-    change = after - before
+    """Solve for the factor on h that would balance the ratios, apply a bounded part of it, and repeat.
 
-    def ratios(weights: np.ndarray) -> np.ndarray:
-        return np.where(failed, 0.0, np.exp(np.minimum(weights @ change, 30.0)))
-
-    whiten = np.linalg.inv(np.linalg.cholesky(gram * max(np.var(np.minimum(ratios(start), 1e3)), 1e-4)))
-
-    def misfit(weights: np.ndarray) -> np.ndarray:
-        return np.append(whiten @ (before @ (ratios(weights) - 1)), (weights - start) / _PRIOR)
-
-    weights, errors = start, misfit(start)
-    for _ in range(8):
-        jacobian = np.vstack([whiten @ ((before * ratios(weights)) @ change.T), np.eye(len(start)) / _PRIOR])
-        step = np.linalg.lstsq(jacobian, -errors)[0]
-        for size in (1.0, 0.4, 0.1, 0.02):
-            tried = misfit(weights + size * step)
-            if tried @ tried < errors @ errors:
-                break
-        else:
-            break
-        gain, weights, errors = errors @ errors - tried @ tried, weights + size * step, tried
-        if gain < 1.0:
+    Newton's method on log h is no good here: it can end at a root where the chance rises toward failure.
+    """
+    change, alive, weights = after - before, ~failed, start.copy()
+    damping = gram / _FORESIGHT + _PRIOR * np.eye(len(start))
+    for _ in range(_MOST_PASSES):
+        ratios = np.exp(np.minimum(weights @ change, 12.0)) * alive
+        system = gram - (before * ratios) @ after.T + damping
+        step = np.linalg.solve(system, before @ (ratios - 1) - _PRIOR * (weights - start))
+        moved = abs(step @ before)
+        weights += step / max(1.0, moved.max())
+        if moved.mean() < 0.03:
             break
     return weights
 
 
-def _levels(moves: Moves, present: np.ndarray) -> np.ndarray:
-    """Values of the guide that share out both the particles and the rise in the chance."""
+def _levels(moves: Moves, present: np.ndarray, count: int) -> np.ndarray:
+    """Values of the guide that share out its range, the particles, and the rise in the chance."""
     order = np.argsort(moves.before[0])
     guides, rise = moves.before[0, order], np.maximum.accumulate(present[order])
-    length = np.linspace(0, 1, len(guides)) + (rise - rise[0]) / (np.ptp(rise) or 1.0)
-    places = np.searchsorted(length, np.linspace(0, length[-1], int(np.clip(np.ptp(rise) / 2, 6, 16))))
-    levels = rounded_knots(np.append(guides[places], guides[-1]))
+    length = sum(
+        (along - along[0]) / (np.ptp(along) or 1.0) for along in (guides, rise, np.arange(len(rise)))
+    )
+    places = np.searchsorted(length, np.linspace(0, np.max(length), count))
+    levels = rounded_knots(guides[places])
     return levels if len(levels) > 1 else np.append(levels, levels[0] + (abs(levels[0]) or 1.0))
 
 

@@ -21,18 +21,22 @@ class Moves(NamedTuple):
     hit: np.ndarray
     failed: np.ndarray
     log_weights: np.ndarray
+    counts: np.ndarray  # how many moves each stands for
 
     def take(self, columns: Any) -> "Moves":
         return Moves(*(np.ascontiguousarray(part[..., columns]) for part in self))
 
 
 class Recorder:
-    """Watches the slices of a run, and keeps an even sample of about `room` moves in all."""
+    """Watches the slices of a run, and keeps an even sample of about `room` moves in all.
 
-    def __init__(self, event: Any, room: int, stride: int = 1) -> None:
+    It also keeps the `leaps` largest rises of the score in each slice, which a sample would miss.
+    """
+
+    def __init__(self, event: Any, room: int, stride: int = 1, leaps: int = 0) -> None:
         self._event, self._room, self._stride, self._seen = event, room, max(stride, 1), 0
         self._slices: list[Moves] = []
-        self._size = 0
+        self._size, self._leaps = 0, leaps
         # A user's guide is respected: only its scale is fitted.
         self._with_coordinates = event.guide is None
 
@@ -41,17 +45,26 @@ class Recorder:
     ) -> None:
         chosen = np.arange(-self._seen % self._stride, len(moved), self._stride)
         self._seen += len(moved)
+        counts = np.full(len(chosen), float(self._stride))
+        if self._leaps and self._stride > 1 and len(moved) > 4 * self._leaps:
+            with np.errstate(invalid="ignore", over="ignore"):
+                falls = source.score[parents] - moved.score
+            leaps = np.sort(np.argpartition(falls, self._leaps)[: self._leaps])
+            chosen = np.append(np.setdiff1d(chosen, leaps, assume_unique=True), leaps)
+            counts = np.append(counts[: len(chosen) - len(leaps)], np.ones(len(leaps)))
         before, after = source.take(parents[chosen]), moved.take(chosen)
         reached = (
             after.score if self._event.guide is None else np.where(after.undecided, after.guide, before.guide)
         )
         inputs = self._inputs(before.guide, before.states), self._inputs(reached, after.states)
-        self._slices.append(Moves(*inputs, after.score, after.hit, after.failed, log_weights[chosen]))
+        self._slices.append(Moves(*inputs, after.score, after.hit, after.failed, log_weights[chosen], counts))
         self._size += len(chosen)
         if self._size > 1.5 * self._room:
             self._slices = [
                 moves.take(slice(number % 2, None, 2)) for number, moves in enumerate(self._slices)
             ]
+            for moves in self._slices:
+                moves.counts[:] *= 2
             self._size, self._stride = self._size // 2, 2 * self._stride
 
     def slices(self) -> list[Moves]:
@@ -101,7 +114,7 @@ def informative(inputs: np.ndarray) -> list[int]:
 
 
 def rounded(values: Any, scale: float | None = None) -> list[float]:
-    """To 4 digits of `scale`, or 6 of their own: short to print, and the same whichever library did the sums."""
+    """To 4 digits of `scale`, or 6 of their own: short to print, and free of rounding noise."""
     if scale is None:
         return [float(f"{value:.6g}") for value in np.ravel(values)]
     digits = 3 - int(np.floor(np.log10(scale))) if 0 < scale < np.inf else 300
@@ -111,6 +124,7 @@ def rounded(values: Any, scale: float | None = None) -> list[float]:
 def rounded_knots(values: np.ndarray) -> np.ndarray:
     """Distinct and in order, each rounded to a small part of the gap beside it."""
     knots = np.unique(values)
+    knots = knots[np.diff(knots, prepend=-np.inf) > 1e-13 * abs(knots)]
     gaps = np.diff(knots, prepend=-np.inf, append=np.inf)
     nearest = np.minimum(gaps[:-1], gaps[1:])
     return np.unique([rounded(knot, 10 * gap)[0] for knot, gap in zip(knots, nearest, strict=True)])

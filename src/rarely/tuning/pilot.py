@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from rarely.engines.supply import Supply
 from rarely.results.spread import Precision
 
-_SURE = 0.9999
+SURE = 0.9999
 
 
 @dataclass
@@ -20,16 +20,15 @@ class Pilot:
     max_seconds: float | None
     attempt: int = 0  # how many tuned methods have already given a result that could not be trusted
     notes: list[str] = field(default_factory=list)  # reasons to distrust the result, whatever the runs show
-    witnesses: list[Precision] = field(default_factory=list)  # sound trials, which the runs must agree with
+    log_least: float = -math.inf  # what the trials have shown the probability to be at least
     patience: float = math.inf  # runs that need more calls than this are not behaving as the trials did
 
     def objection(self, precision: Precision) -> str | None:
         """A guide that starves a route gives a low estimate, which a trial with another guide may expose."""
-        highest = max((trial.log_interval(_SURE)[0] for trial in self.witnesses), default=-math.inf)
-        if precision.log_value == -math.inf or highest <= precision.log_interval(_SURE)[1]:
+        if precision.log_value == -math.inf or self.log_least <= precision.log_interval(SURE)[1]:
             return None
+        times = math.exp(min(self.log_least - precision.log_value, 700))
         return (
-            f"A trial with another guide found at least {math.exp(min(highest - precision.log_value, 700)):.3g} "
-            "times this probability, so a route to the event is probably being starved. Give a guide that "
-            "grows along every route."
+            f"A trial with another guide found at least {times:.3g} times this probability, so a route to "
+            "the event is probably being starved. Give a guide that grows along every route."
         )

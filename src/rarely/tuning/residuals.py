@@ -44,15 +44,17 @@ def telling_terms(base: np.ndarray, features: np.ndarray, y: np.ndarray) -> tupl
 class Residuals:
     """The law of the residuals along x, in as few pieces as the data allow."""
 
-    def __init__(self, x: np.ndarray, residuals: np.ndarray, failed: np.ndarray) -> None:
-        order = np.argsort(x, kind="stable")
-        x, residuals, failed = x[order], residuals[order], failed[order]
-        self.mean, self.spread = float(residuals.mean()), float(residuals.std())
-        cuts = _cuts(x, (residuals - self.mean) / (self.spread or 1.0), failed, 0, len(x))
-        self._edges = x[np.array(cuts, int) - 1] / 2 + x[np.array(cuts, int)] / 2
-        pieces = list(zip(np.split(residuals, cuts), np.split(failed, cuts), strict=True))
-        self._spreads = np.array([values.std() for values, _ in pieces])
-        self._laws = [_summary(values, lost) for values, lost in pieces]
+    def __init__(self, x: np.ndarray, residuals: np.ndarray, failed: np.ndarray, counts: np.ndarray) -> None:
+        """`counts` says how many moves each stands for. Those that stand for few only fill in the far tail."""
+        even = np.flatnonzero(counts == counts.max())
+        even = even[np.argsort(x[even], kind="stable")]
+        self.mean, self.spread = float(residuals[even].mean()), float(residuals[even].std())
+        scaled = (residuals[even] - self.mean) / (self.spread or 1.0)
+        cuts = np.array(_cuts(x[even], scaled, failed[even], 0, len(even)), int)
+        self._edges = x[even[cuts - 1]] / 2 + x[even[cuts]] / 2
+        self._spreads = np.array([values.std() for values in np.split(residuals[even], cuts)])
+        pieces = np.searchsorted(self._edges, x) == np.arange(len(cuts) + 1)[:, None]
+        self._laws = [_summary(residuals[inside], failed[inside], counts[inside]) for inside in pieces]
 
     def spread_at(self, x: np.ndarray) -> np.ndarray:
         return self._spreads[np.searchsorted(self._edges, x)]
@@ -90,12 +92,14 @@ def _cuts(x: np.ndarray, residuals: np.ndarray, failed: np.ndarray, start: int, 
     return [*_cuts(x, residuals, failed, start, cut), cut, *_cuts(x, residuals, failed, cut, stop)]
 
 
-def _summary(values: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _summary(values: np.ndarray, failed: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A few values with their shares, finest at the top. Where all failed, half a survivor is assumed."""
-    kept = np.sort(values if failed.all() else values[~failed])[::-1]
-    starts = np.unique(
-        np.append(np.geomspace(1, len(kept), 28) - 1, np.linspace(0, len(kept) - 1, 16)).astype(int)
+    shares = counts / counts.sum()
+    values, shares = (
+        (values, shares / (2 * len(shares))) if failed.all() else (values[~failed], shares[~failed])
     )
-    sizes = np.diff(starts, append=len(kept))
-    survival = max(np.count_nonzero(~failed), 0.5) / len(values)
-    return np.add.reduceat(kept, starts) / sizes, sizes * (survival / len(kept))
+    order = np.argsort(-values)
+    ranks = np.append(len(order) ** np.linspace(0, 1, 28) - 1, np.linspace(0, len(order) - 1, 16))
+    starts = np.unique(ranks.astype(int))
+    sums = np.add.reduceat(shares[order], starts)
+    return np.add.reduceat((values * shares)[order], starts) / sums, sums

@@ -16,6 +16,7 @@ _LEAST_PARTICLES = 400
 _MOST_ROUNDS = 10
 _KEPT_MOVES = 100_000
 _RESERVE = 0.06
+_RESERVE_WITH_DEADLINE = 2.0  # most paths then idle where the chance is flat, and need few particles
 _MOST_LEVELS = 48
 
 
@@ -30,13 +31,14 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
     if not scout.found:
         return []
     guide = _from_levels(trials.event, scout)
-    # The chance changes by about 1 in the log while a particle makes some of the steps of one level.
+    reserve = _RESERVE if math.isinf(trials.event._horizon) else _RESERVE_WITH_DEADLINE
+    # A first guess, from the cost of a level; the trials correct it.
     depth = max(-scout.run.log_probability, 1.0)
     steps = math.ceil(min(scout.run.calls / scout.method.particles / depth**2, calls_each) / 4)
     particles = trials.affordable(
         max(_LEAST_PARTICLES, scout.method.particles), scout.run.calls / scout.method.particles / 4
     )
-    method, made = GuidedSplitting(particles, (guide,), steps=steps, reserve=_RESERVE), []
+    method, made = GuidedSplitting(particles, (guide,), steps=steps, reserve=reserve), []
     for number in range(_MOST_ROUNDS):
         recorder = Recorder(trials.event, _KEPT_MOVES)
         made.append(trial := trials.run(method, recorder))
@@ -46,23 +48,15 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
         moves = joined(slices)
         factor = float(np.clip(noise / max(slice_noise(moves, guide), 1e-9), 1 / 8, 8))
         settled = 0.7 < factor < 1.4 or (steps == 1 and factor < 1.5)
-        if number and settled and _is_enough(trials, made):
+        if trials.have_enough(made, patient=insist) and (settled or number > 3):
             break
         steps = steps if settled else max(round(steps * factor), 1)
         if trial.found:
             guide = fit_harmonic(moves, guide, coordinates=number > 0)
         method = GuidedSplitting(
-            trials.next_size(trial, _LEAST_PARTICLES), (guide,), steps=steps, reserve=_RESERVE
+            trials.next_size(trial, _LEAST_PARTICLES), (guide,), steps=steps, reserve=reserve
         )
     return made
-
-
-def _is_enough(trials: Trials, made: list[Trial]) -> bool:
-    last, earlier = made[-1], made[-2]
-    if not last.sound:
-        return len(made) > 3 and not trials.is_patient(last)
-    best = min(trial.work for trial in made[:-1] if trial.sound) if earlier.sound else math.inf
-    return len(made) > 2 and last.work > 0.7 * best
 
 
 def _from_levels(event: Any, scout: Trial) -> LearnedGuide:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rarely.events import Endpoint
+from rarely.events import Endpoint, Hitting
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.learned_guide import LearnedGuide
 from rarely.models.dynamic import Jump
@@ -13,10 +13,12 @@ from rarely.tuning.backward import Fit, fit_backward
 from rarely.tuning.moves import Recorder, rounded, rounded_knots
 from rarely.tuning.trials import Trial, Trials
 
-MOST_SLICES = 1000
+_MOST_SLICES = 1000
 _LEAST_PARTICLES = 1000
 _MOST_ROUNDS = 12
-_LEAST_EFFORT = 0.1
+_LEAST_EFFORT = 0.02
+_FORGETTING = 0.15  # the share of the index that a slice of a Hitting event may forget
+_LEAPS = 48
 
 
 def learn_timed(trials: Trials, calls_each: float, noise: float, *, coordinates: bool) -> list[Trial]:
@@ -26,52 +28,54 @@ def learn_timed(trials: Trials, calls_each: float, noise: float, *, coordinates:
     shares = np.append(np.linspace(0, 1, 24), 1 - np.geomspace(1 / 32, 1 / max(calls_each, 32), 12))
     clocks = _on_grid(event, event._horizon * shares)
     particles = trials.affordable(_LEAST_PARTICLES, calls_each)
-    method, made = GuidedSplitting(particles, (flat,) * len(clocks), clocks=clocks), []
+    method, made = GuidedSplitting(particles, (flat,) * len(clocks), clocks=clocks), list[Trial]()
+    had_another = any(trial.sound for trial in trials.done)
     for number in range(_MOST_ROUNDS):
         count = len(method.guides)
         room = max(min(4000 * count, 300_000), 1500 * count)
-        recorder = Recorder(event, room, method.particles * count // room)
+        recorder = Recorder(event, room, method.particles * count // room, _LEAPS)
         made.append(trial := trials.run(method, recorder))
         slices = recorder.slices()
-        if not slices or (number >= 2 and _is_enough(trials, made)):
+        if not slices or trials.have_enough(made[1:]):
             break
-        fit = fit_backward(event, slices, count, coordinates=coordinates)
-        particles = trials.next_size(trial, _LEAST_PARTICLES)
-        method = _resliced(
-            event, method, fit, noise, particles if number else min(particles, 2 * method.particles)
-        )
+        depth = -max(trial.run.log_probability for trial in trials.done)
+        fit = fit_backward(event, slices, count, float(np.clip(depth, 10, 30)), coordinates=coordinates)
+        parts = _parts(event, method, fit, noise, least=0.3 if trial.sound or not number else 1.0)
+        # A long stretch in which the model forgets its past is one for a guide that ignores the time.
+        too_many = parts.sum() > _MOST_SLICES / (6 if had_another else 1)
+        if isinstance(event, Hitting) and too_many and fit.slopes.min() < 1 - 2 * _FORGETTING:
+            break
+        particles = min(trials.next_size(trial, _LEAST_PARTICLES), method.particles * (4 if number else 2))
+        method = _resliced(event, method, fit, parts, particles)
     return made[1:]
 
 
-def _is_enough(trials: Trials, made: list[Trial]) -> bool:
-    last, earlier = made[-1], made[-2]
-    if not last.sound:
-        return len(made) > 4 and not trials.is_patient(last)
-    return (
-        (earlier.sound
-        and last.work > 0.7 * earlier.work)
-        or (len(made) > 4 and last.variance < 2 * trials.variance)
-    )
+def _parts(event: Any, method: GuidedSplitting, fit: Fit, noise: float, least: float) -> np.ndarray:
+    """Into how many slices each should be cut; neighbours under 1 are merged."""
+    parts = np.clip(fit.noises / noise, least, 12.0)
+    if isinstance(event, Hitting):  # or a path could rise and fall back unseen, within one slice
+        parts = np.maximum(parts, -np.log(np.clip(fit.slopes, 0.02, 1.0)) / _FORGETTING)
+    if isinstance(event.model, Jump):
+        return parts
+    return np.minimum(parts, np.diff(method.clocks or (), append=event._horizon))
 
 
-def _resliced(event: Any, method: GuidedSplitting, fit: Fit, noise: float, particles: int) -> GuidedSplitting:
+def _resliced(
+    event: Any, method: GuidedSplitting, fit: Fit, parts: np.ndarray, particles: int
+) -> GuidedSplitting:
     """Slices of equal noise, each with the guide that was fitted nearest to its beginning."""
-    old = np.append(method.clocks or (), event._horizon)
-    parts = np.clip(fit.noises / noise, 0.15, 12.0)
-    if not isinstance(event.model, Jump):
-        parts = np.minimum(parts, np.diff(old))
-    progress = np.append(0.0, np.cumsum(parts))
-    count = int(np.clip(math.ceil(progress[-1] - 1e-9), min(8, len(parts)), MOST_SLICES))
+    old, progress = np.append(method.clocks or (), event._horizon), np.append(0.0, np.cumsum(parts))
+    count = int(np.clip(math.ceil(progress[-1] - 1e-9), min(12, len(parts)), _MOST_SLICES))
     clocks = _on_grid(event, np.interp(np.linspace(0, progress[-1], count + 1), progress, old))
     nearest = np.rint(np.interp(clocks, old[:-1], np.arange(len(parts)))).astype(int)
     efforts = None
-    if isinstance(event, Endpoint):
+    if isinstance(event, Endpoint) and fit.noises.any():
         # Each slice deserves particles as the root of its variance over its cost (Neyman 1934).
         ends = np.append(clocks, event._horizon)
         noises = np.diff(np.interp(ends, old, np.append(0.0, np.cumsum(fit.noises))))
         worth = np.sqrt(np.expm1(np.minimum(noises, 8.0)) / np.diff(ends))
-        usual = np.average(worth, weights=noises) if noises.any() else 0.0
-        efforts = tuple(rounded(np.clip(1.5 * worth / usual, _LEAST_EFFORT, 1.0), 10.0)) if usual else None
+        shares = 1.2 * worth / np.average(worth, weights=np.diff(ends) * worth)
+        efforts = tuple(rounded(np.clip(shares, _LEAST_EFFORT, 2.0), 10.0))
     return GuidedSplitting(particles, tuple(fit.guides[k] for k in nearest), clocks=clocks, efforts=efforts)
 
 

@@ -15,7 +15,7 @@ from rarely.results.ledger import Run
 from rarely.results.pool import Pool
 from rarely.results.spread import Precision
 from rarely.tuning.moves import Recorder
-from rarely.tuning.pilot import Pilot
+from rarely.tuning.pilot import SURE, Pilot
 
 _BUDGET_SHARE = 0.3
 _SOUND_CARRIERS = 8.0
@@ -45,8 +45,15 @@ class Trial:
 
     @property
     def variance(self) -> float:
-        """Relative. The spread between ancestors stops at 1 as they dwindle to one, and the truth does not."""
+        """Relative. The spread between ancestors stops at 1 as they dwindle to one; the truth does not."""
         return self.run.variance / max(1 - self.run.variance, 0.1) if self.found else 10.0
+
+    @property
+    def log_least(self) -> float:
+        """What the probability must at least be. Even a wild run is seldom far too high (Markov)."""
+        trusted = self.sound or self.precision.trials
+        low = self.precision.log_interval(SURE)[0] if trusted else -math.inf
+        return max(low, self.run.log_probability - math.log(100))
 
     @property
     def work(self) -> float:
@@ -83,8 +90,7 @@ class Trials:
         pool = Pool(self.event._target)
         pool.add(run)
         self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began))
-        if self.done[-1].sound:
-            self.pilot.witnesses.append(self.done[-1].precision)
+        self.pilot.log_least = max(self.pilot.log_least, self.done[-1].log_least)
         return self.done[-1]
 
     def affordable(self, particles: float, calls_each: float, least: int = 16) -> int:
@@ -100,6 +106,19 @@ class Trials:
         wanted = particles * np.clip(trial.variance / self.variance, 0.5, 4.0)
         return self.affordable(max(wanted, least), trial.run.calls / particles)
 
+    def have_enough(self, made: list[Trial], patient: bool = True) -> bool:
+        """Should a line of trials, each fitted on the last, stop here?"""
+        if len(made) < 2:
+            return False
+        last, rivals = made[-1], [self.work_of(trial) for trial in self.done[:-1] if trial.sound]
+        if last.sound:
+            return len(made) > 5 or (
+                any(trial.sound for trial in made[:-1]) and self.work_of(last) > 0.7 * min(rivals)
+            )
+        # A trial with the calls that would have made a rival sound, and more, cannot be its equal.
+        beaten = bool(rivals) and last.run.calls > 0.7 * min(rivals) * _SOUND_CARRIERS
+        return len(made) > 2 and (beaten or not (self.is_patient(last) and (patient or len(made) < 4)))
+
     def is_patient(self, trial: Trial) -> bool:
         """Is a larger trial still worth making? Less so while the event has never been seen."""
         seen = any(earlier.found for earlier in self.done)
@@ -108,8 +127,7 @@ class Trials:
 
     def work_of(self, trial: Trial) -> float:
         """Variance times calls. Falling short of what another trial has shown counts as variance too."""
-        bounds = [other.precision.log_interval(0.99)[0] for other in self.done if other.sound]
-        shortfall = max(max(bounds, default=-math.inf) - trial.precision.log_interval(0.99)[1], 0.0)
+        shortfall = max(self.pilot.log_least - trial.precision.log_interval(0.99)[1], 0.0)
         # A variance from few ancestors is likelier to be too small than too large.
         doubt = 1 + 4 / max(trial.precision.carriers, 0.1)
         return (trial.variance * doubt + math.expm1(min(2 * shortfall, 50.0))) * max(trial.run.calls, 1)
