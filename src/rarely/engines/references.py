@@ -28,7 +28,7 @@ def users_function(value: Any) -> FunctionType | None:
     return None if package in _LIBRARIES and installed else value
 
 
-def references(function: FunctionType) -> dict[tuple[str, ...], Any]:
+def references(function: FunctionType, through: Any = ModuleType) -> dict[tuple[str, ...], Any]:
     """Each outside name that a function reads, followed through modules: ("np", "random", "normal")."""
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
     found = {}
@@ -39,7 +39,7 @@ def references(function: FunctionType) -> dict[tuple[str, ...], Any]:
             continue
         path = [name]
         for attribute in attributes:
-            if not isinstance(value, ModuleType) or not hasattr(value, attribute):
+            if not isinstance(value, through) or not hasattr(value, attribute):
                 break
             value = getattr(value, attribute)
             path.append(attribute)

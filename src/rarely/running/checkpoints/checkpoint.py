@@ -1,5 +1,6 @@
 """A folder from which a study resumes: its label, its pooled runs, and the journal of work under way."""
 
+import copy
 import math
 import os
 import secrets
@@ -203,18 +204,16 @@ def _findings(pilot: Pilot, method: Method) -> dict[str, Any]:
     return {
         "method": text if isinstance(methods.from_json(text), Method) else method,
         "calls": pilot.supply.pilot_calls,
-        "notes": list(pilot.notes),
-        "witnesses": list(pilot.witnesses),
-        "patience": pilot.patience,
-        "rtol": pilot.rtol,
+        "pilot": {name: copy.copy(value) for name, value in vars(pilot).items() if name != "supply"},
     }
 
 
 def _recalled(pilot: Pilot, findings: dict[str, Any]) -> Any:
     """Leave the pilot as its trials left it, and return their method."""
     pilot.supply.recall_pilot(findings["calls"])
-    pilot.notes[:], pilot.witnesses[:] = findings["notes"], findings["witnesses"]
-    tighter = (findings["rtol"] or DEFAULT_RTOL) / (pilot.rtol or DEFAULT_RTOL)
-    pilot.patience = findings["patience"] * max(tighter, 1.0) ** 2
+    then = findings["pilot"]
+    pilot.notes[:] = then["notes"]
+    vars(pilot).update({name: then[name] for name in then.keys() - {"notes", *Goal.__annotations__}})
+    pilot.patience *= max((then["rtol"] or DEFAULT_RTOL) / (pilot.rtol or DEFAULT_RTOL), 1.0) ** 2
     method = findings["method"]
     return methods.from_json(method) if isinstance(method, str) else method

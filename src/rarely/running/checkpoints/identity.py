@@ -4,17 +4,20 @@ An event is taken apart into named parts, such as `event.model.step` or `event.m
 gets a digest. Code counts by its instructions, so files, names, lines and comments may change.
 """
 
+import argparse
 import dataclasses
 import dis
 import functools
 import hashlib
 import logging
+import os
 import random
 import re
 import sys
 from collections.abc import Iterator
+from io import IOBase
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -28,7 +31,15 @@ CODE = "code:"  # starts a digest that holds for one version of Python only
 _MOST_NAMED = 32  # members of a container that get a name each
 _DEEPEST = 24
 _WITHOUT_BEARING = {"max_steps", "timeout"}  # limits that a user raises after meeting them
-_FLEETING = (np.random.Generator, np.random.RandomState, random.Random, logging.Logger)
+_NAMESPACES = (ModuleType, SimpleNamespace, argparse.Namespace)  # of these, only what is read counts
+_FLEETING = (
+    np.random.Generator,
+    np.random.RandomState,
+    random.Random,
+    logging.Logger,
+    IOBase,
+    type(os.environ),
+)
 
 Parts = dict[str, str]
 
@@ -74,7 +85,7 @@ def _parts(name: str, value: Any, seen: dict[int, Any], depth: int) -> Iterator[
 def _opened(value: Any) -> tuple[str, dict[str, Any]]:
     """The digest of a value without its members, and those by the ending of their names."""
     if (function := _own_function(value)) is not None:
-        members = {f": {'.'.join(path)}": found for path, found in references(function).items()}
+        members = {f": {'.'.join(path)}": found for path, found in references(function, _NAMESPACES).items()}
         defaults = {": defaults": function.__defaults__, ": keywords": function.__kwdefaults__}
         return CODE + _code_digest(function.__code__), members | defaults
     if isinstance(value, MethodType):

@@ -23,7 +23,6 @@ from rarely.results.ledger import Run
 from rarely.results.paths import Candidate, Path
 from rarely.results.pool import Pool
 from rarely.results.sketch import Outcomes, Sketch
-from rarely.results.spread import Precision
 from rarely.running.packing import pack, unpack
 
 _FRAME = struct.Struct("<QI")
@@ -34,7 +33,6 @@ _KINDS: dict[str, Any] = {
     "particles": Particles,
     "path": Path,
     "pool": Pool,
-    "precision": Precision,
     "run": Run,
     "sketch": Sketch,
     "trail": Trail,
