@@ -94,7 +94,8 @@ class Genealogical(Hybrid):
             ledger.redrawn(independent)
             if engine.detailed:
                 typical = log_unit + math.log(count) - log_product.mean()
-                ledger.stage(engine.shown_level(particles.guide[parents].mean()), min(typical, 0.0), groups)
+                sample = np.sort(particles.guide[parents[:: 1 + count // 256]])
+                ledger.stage(engine.shown_level(sample[len(sample) // 2]), min(typical, 0.0), groups)
         ledger.end(engine.advance(particles, parents), log_unit - log_product, groups)
         return ledger.close()
 
