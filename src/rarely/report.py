@@ -35,9 +35,10 @@ dd { margin: 0 }
 figure { margin: 0; break-inside: avoid }
 figcaption span { display: block; font-size: .875rem }
 img { width: 100%; height: auto; margin-top: .5rem }
-pre { white-space: pre-wrap; font-size: .85rem }
+pre { white-space: pre-wrap; font-size: .85rem; max-height: 16rem; overflow-y: auto }
+.interval span { display: inline-block }
 footer { font-size: .875rem }
-@media (max-width: 30rem) { dl { grid-template-columns: 1fr; gap: 0 } dd { margin-bottom: .5rem } }
+@media (max-width: 30rem) { dl { font-size: .85rem; column-gap: .6rem } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -77,7 +78,7 @@ def page(answer: Result | Estimate, title: str | None = None) -> str:
 <section class="answer">
 <p class="quiet">{name}</p>
 <p class="number{" long" * (len(value) > 16)}">{escape(value)}</p>
-<p>95% interval {escape(interval)}</p>
+<p class="interval">95% interval <span>{escape(interval)}</span></p>
 {_verdict(answer)}
 <dl>{details}</dl>
 </section>
@@ -110,7 +111,7 @@ def _details(answer: Result | Estimate) -> list[tuple[str, str]]:
         _, value, interval = _headline(duration := answer.duration)
         rows.append(("mean duration", f"{value} ({interval}){'' if duration.reliable else ', not reliable'}"))
     if answer.method is not None:
-        rows.append(("method", textwrap.shorten(repr(answer.method), 200, placeholder=" ...)")))
+        rows.append(("method", textwrap.shorten(repr(answer.method), 90, placeholder=" ...)")))
     if answer.seed is not None:
         rows += [
             ("cost", f"{answer.calls:,} calls in {answer.seconds:.3g} s{runs}"),
@@ -151,8 +152,8 @@ def _repetition(answer: Result | Estimate) -> str:
         return f"<p>Make the same call with <code>seed={escape(str(answer.seed))}</code>.</p>"
     paths = f", paths={len(answer._paths)}" if answer._paths else ""
     code = (
-        f"from rarely import *\n\nmethod = {answer.method!r}\n"
-        f"result = estimate(event, method, runs={len(answer.runs)}, seed={answer.seed}{paths})"
+        "from rarely import *\n\nresult = estimate(\n"
+        f"    event, runs={len(answer.runs)}, seed={answer.seed}{paths},\n    method={answer.method!r},\n)"
     )
     has_functions = isinstance(methods.from_json(methods.to_json(answer.method)), methods.RecordedMethod)
     needs = "the same event, the functions that the method names," if has_functions else "the same event"

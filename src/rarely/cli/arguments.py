@@ -96,7 +96,7 @@ def _add_work(command: argparse.ArgumentParser) -> None:
     add("--paths", type=_count, metavar="N", help="keep this many trajectories given the event")
     add("--workers", type=_some, metavar="N", help="threads for a compiled model, processes for any other")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
-    add("--checkpoint", metavar="PATH", help="record progress here; the same command resumes from it")
+    add("--checkpoint", metavar="FOLDER", help="record progress here; the same command resumes from it")
     add("--out", metavar="RESULT", help="save the result to this netCDF file")
 
 

@@ -23,7 +23,7 @@ _CONNECTING_SECONDS = 10
 
 def run(options: Namespace) -> int:
     _check_out(options.out, study=options.study, checkpoint=options.checkpoint)
-    with output.diverted(options.json), opened_study(options.study, remote=bool(options.scheduler)) as study:
+    with output.diverted(options.json), opened_study(options.study) as study:
         result = _solved(partial(rarely.estimate, study.event, study.method), options)
     return _deliver(result, options)
 

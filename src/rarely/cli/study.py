@@ -23,14 +23,14 @@ class Study(NamedTuple):
 
 
 @contextmanager
-def opened_study(name: str, *, remote: bool) -> Iterator[Study]:
-    """`remote` workers cannot import the study's neighbours, which then travel with it."""
+def opened_study(name: str) -> Iterator[Study]:
     path, source = Path(name).resolve(), _source(name)
     # Tracebacks and Numba's messages quote lines from here, whatever the file's encoding.
     linecache.cache[str(path)] = len(source), None, source.splitlines(keepends=True), str(path)
     module = sys.modules[_NAME] = ModuleType(_NAME)
     module.__file__ = str(path)
-    before, sent = (sys.argv, sys.path[:]), []
+    cloudpickle.register_pickle_by_value(module)  # no worker could import it
+    before = sys.argv, sys.path[:]
     sys.argv, sys.path[:0] = [name], [str(path.parent)]
     try:
         try:
@@ -39,13 +39,8 @@ def opened_study(name: str, *, remote: bool) -> Iterator[Study]:
             raise ValueError(
                 f"{name} ended itself with exit({stop.code!r}) while it was being read"
             ) from None
-        sent = [module, *(_neighbours(path.parent) if remote else ())]
-        for one in sent:
-            cloudpickle.register_pickle_by_value(one)
         yield Study(_event(module, name), getattr(module, "method", None))
     finally:
-        for one in sent:
-            cloudpickle.unregister_pickle_by_value(one)
         sys.argv, sys.path[:] = before
 
 
@@ -77,14 +72,3 @@ def _event(module: ModuleType, name: str) -> Any:
         example = others[0] if others else "rarely.Hitting(...)"
         raise ValueError(f"{name} does not define `event`: add  event = {example}  at its top level")
     return module.event
-
-
-def _neighbours(folder: Path) -> list[ModuleType]:
-    """The Python modules and packages that were imported from this folder."""
-    return [
-        module
-        for name, module in list(sys.modules.items())
-        if name != "rarely"
-        and getattr(module, "__file__", None)
-        in (str(folder / f"{name}.py"), str(folder / name / "__init__.py"))
-    ]

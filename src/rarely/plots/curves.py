@@ -14,7 +14,7 @@ _MARKED = 45  # with no more points than this, each gets a marker
 
 def tail(result: Any, thresholds: Any = None, *, ax: Any = None, **options: Any) -> Any:
     """The chance of being past each threshold, for a result or a combination. `options` are `curve`'s."""
-    at = _known(grids.thresholds, result) if thresholds is None else thresholds
+    at = _scores(thresholds, grids.thresholds, result)
     ax = curve(result.tail(at), ax=ax, **options)
     if isinstance(result, Result) and np.min(at) <= result._threshold <= np.max(at):
         place = log_scale(ax, np.array([result.log10]))
@@ -24,7 +24,8 @@ def tail(result: Any, thresholds: Any = None, *, ax: Any = None, **options: Any)
 
 def density(result: Any, edges: Any = None, *, ax: Any = None, **options: Any) -> Any:
     """The density of the score in the bins between `edges`. `options` are `curve`'s."""
-    return curve(result.density(_known(grids.edges, result) if edges is None else edges), ax=ax, **options)
+    edges = _scores(edges, grids.edges, result)
+    return curve(result.density(edges), ax=ax, **options)
 
 
 def curve(
@@ -51,7 +52,7 @@ def curve(
         ax.vlines(at, *place(band), color=line.get_color())
     if beside is not None:
         ax.plot(beside[0], place(beside[1]), "--", color="black", linewidth=1, label="reference")
-    if grids.spans_decades(at) and at[0] > 0:
+    if grids.spans_decades(at):
         ax.set_xscale("log")
     ax.set(xlabel="threshold" if curve.kind == "tail" else "score")
     ax.set(ylabel="probability" if curve.kind == "tail" else "density")
@@ -59,9 +60,11 @@ def curve(
     return ax
 
 
-def _known(grid: Any, result: Any) -> np.ndarray:
+def _scores(given: Any, grid: Any, result: Any) -> Any:
     if not isinstance(result, Curves):
         raise TypeError(f"this plot takes a result or a combination, not a {type(result).__name__}")
+    if given is not None:
+        return given
     if not len(scores := grid(result)):
         raise ValueError("there is no curve to draw: the runs recorded too few different scores")
     return scores

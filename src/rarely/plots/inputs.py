@@ -30,16 +30,18 @@ def samples(
     if len(chosen) == 1:
         ax.hist(points[:, chosen[0]], bins=30, weights=weights, color=MAIN)
     else:
-        areas = np.clip(14 * weights * len(weights), 1, 120)
-        ax.scatter(*points[:, chosen].T, s=areas, color=MAIN, alpha=0.5, linewidths=0)
+        distinct, which = np.unique(points[:, chosen], axis=0, return_inverse=True)
+        areas = np.clip(14 * len(weights) * np.bincount(which.ravel(), weights), 1, 500)
+        ax.margins(0.1)
+        ax.scatter(*distinct.T, s=areas, color=MAIN, alpha=0.5, linewidths=0)
     ax.set(xlabel=labels[chosen[0]], ylabel=labels[chosen[1]] if len(chosen) == 2 else "share of failures")
     return ax
 
 
-def importance(result: Any, *, names: Sequence[str] | None = None, most: int = 12, ax: Any = None) -> Any:
+def importance(result: Result, *, names: Sequence[str] | None = None, most: int = 12, ax: Any = None) -> Any:
     """The shares of `result.importance`, for the `most` inputs that have the largest."""
     _check_static(result)
-    shares, most = np.asarray(result.importance), checks.count("most", most)
+    shares, most = result.importance, checks.count("most", most)
     labels, ranked = _labels(names, len(shares)), _ranked(result)
     ax, top = axes(ax), ranked[:most]
     ax.barh(np.arange(len(top)), 100 * shares[top], color=MAIN, height=0.7)
@@ -58,8 +60,8 @@ def _check_static(result: Result) -> None:
         raise ValueError(f"only a Static event has inputs, and this is a {result._kind} event")
 
 
-def _ranked(result: Any) -> np.ndarray:
-    return np.argsort(-np.asarray(result.importance), kind="stable")
+def _ranked(result: Result) -> np.ndarray:
+    return np.argsort(-result.importance, kind="stable")
 
 
 def _labels(names: Sequence[str] | None, count: int) -> list[str]:

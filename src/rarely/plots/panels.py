@@ -53,13 +53,14 @@ def panels(result: Result) -> list[Panel]:
     """The plots for which this result has something to show."""
     is_static, has_paths = result._kind == "Static", bool(result._paths)
     has_curves, was_reached = len(grids.edges(result)) > 0, result.log10 > -math.inf
+    has_inputs = is_static and "shift" in result._means
     fits = {
         _TAIL: has_curves,
         _DENSITY: has_curves and result._kind != "Hitting",
         _PATHS: has_paths and not is_static,
-        _SAMPLES: has_paths and is_static,
-        _IMPORTANCE: is_static and was_reached,
-        _CONVERGENCE: was_reached,
+        _SAMPLES: has_paths and has_inputs,
+        _IMPORTANCE: has_inputs,
+        _CONVERGENCE: was_reached and (len(result.runs) > 1 or not has_curves),
         _LEVELS: len(result.stages) > 1,
         _TREE: not is_static and _are_related(result),
     }

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rarely import checks
 from rarely.plots.drawing import ACCENT, MAIN, axes, checked, legend, mark_threshold
+from rarely.results.grids import are_values
 from rarely.results.paths import Path, entries
 from rarely.results.result import Result
 
@@ -18,16 +20,20 @@ def paths(result: Result, of: Callable[[Path], Any] | None = None, *, most: int 
     """Up to `most` paths given the event, with the weighted mean of all and their middle 80%.
 
     `of(path)` gives the number to draw at each of its times, by default the score. In the mean and the
-    spread, a path that has ended stays at its last value.
+    spread, a path that has ended stays at its last value. In a steady state, their ends are lined up.
     """
     checked(result)
     most, kept = checks.count("most", most, least=0), result._some_paths()
-    lines = [_values(path, of) for path in kept]
+    lines, is_steady = [_values(path, of, result._threshold) for path in kept], result._kind == "SteadyState"
+    if is_steady:
+        kept = tuple(replace(path, times=path.times - path.times[-1]) for path in kept)
     ax, weights = axes(ax), np.array([path.weight for path in kept])
     for path, values in list(zip(kept, lines, strict=True))[:most]:
         shown = np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int))
         ax.plot(path.times[shown], values[shown], color=MAIN, alpha=0.3, linewidth=0.6)
     times = np.unique(np.concatenate([path.times for path in kept]))
+    if is_steady:
+        times = times[times >= np.median([path.times[0] for path in kept]) / 2]
     times = times if len(times) <= _TIMES else np.linspace(times[0], times[-1], _TIMES)
     table = np.array([_at(times, path, values) for path, values in zip(kept, lines, strict=True)])
     spread = np.quantile(table, [0.1, 0.9], axis=0, weights=weights, method="inverted_cdf")
@@ -36,7 +42,12 @@ def paths(result: Result, of: Callable[[Path], Any] | None = None, *, most: int 
     if of is None:
         mark_threshold(ax.axhline, result)
     ax.set(xlabel="step" if result._kind == "Static" else "time", ylabel="score" if of is None else "")
-    legend(ax, loc="lower right" if table[:, -1].mean() > table[:, 0].mean() else "upper right")
+    rises = table[:, -1].mean() > table[:, 0].mean()
+    if is_steady and len(times) > 1:
+        ax.set(xlabel="time before the event", xlim=(times[0], -times[0] / 40))
+        legend(ax, loc="upper left" if rises else "lower left")
+    else:
+        legend(ax, loc="lower right" if rises else "upper right")
     return ax
 
 
@@ -62,16 +73,18 @@ def tree(result: Result, levels: Any = None, *, most: int = 60, ax: Any = None) 
     return ax
 
 
-def _values(path: Path, of: Callable[[Path], Any] | None) -> np.ndarray:
-    values = np.array(path.scores if of is None else of(path), float)
+def _values(path: Path, of: Callable[[Path], Any] | None, threshold: float) -> np.ndarray:
+    if of is None:
+        return np.where(are_values(path.scores, threshold), path.scores, np.nan)
+    values = np.array(of(path), float)
     if values.shape != path.times.shape:
         raise ValueError(f"of(path) must give one number for each time, not an array of shape {values.shape}")
-    return np.where(abs(values) < 1e99, values, np.nan)  # such a score stands for "no value"
+    return values
 
 
 def _at(times: np.ndarray, path: Path, values: np.ndarray) -> np.ndarray:
     """The latest value at each time, allowing for rounding in the times."""
-    return values[np.maximum(np.searchsorted(path.times, times * (1 + 1e-12), "right") - 1, 0)]
+    return values[np.maximum(np.searchsorted(path.times, times + 1e-12 * abs(times), "right") - 1, 0)]
 
 
 def _relatives(kept: tuple[Path, ...], most: int) -> list[Path]:
@@ -84,7 +97,7 @@ def _even_levels(result: Result, chosen: list[Path]) -> np.ndarray:
     scores = result._sign * np.concatenate([path.scores for path in chosen])
     starts = result._sign * np.array([path.scores[0] for path in chosen])
     target = result._sign * result._threshold
-    first = max(starts.min(), scores[scores > -1e99].min(initial=target))
+    first = max(starts.min(), scores[are_values(scores, target)].min(initial=target))
     return result._sign * np.unique(np.linspace(min(first, target), target, _STEPS + 1))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 _POINTS, _BINS = 150, 40
-_SENTINEL = 1e30  # a score this large stands for "no value"
+_SENTINEL = 1e30
 _ROUGH = 0.3  # the far end of the range is left out where the relative error is larger
 _FLAT = 0.002  # and its near end, until log10 of the tail has fallen by this
 _SETTLED = 0.1  # and until the error is this small, or nearly at its least: before that, weight is missing
@@ -18,7 +18,7 @@ def thresholds(curves: Any) -> np.ndarray:
         return np.empty(0)
     sign, laws = results[0]._sign, [result._law for result in results]
     knots = np.unique(np.concatenate([law.sketch.knots[law.sketch.knots <= law.covered_to] for law in laws]))
-    knots = knots[abs(knots) < _SENTINEL * max(1.0, abs(laws[0].target))]
+    knots = knots[are_values(knots, laws[0].target)]
     if not len(knots):
         return knots
     tail = curves.tail(sign * knots)
@@ -37,18 +37,19 @@ def edges(curves: Any) -> np.ndarray:
     at = thresholds(curves)
     if len(at) < 2:
         return np.empty(0)
-    if (at == np.round(at)).all():
+    if (at == np.round(at)).all() and not spans_decades(at):
         return np.arange(at[0], at[-1] + 0.5, np.ceil((at[-1] - at[0]) / _BINS))
     return _spaced(at, min(_BINS, len(at) // 3 + 1) + 1)
 
 
 def spans_decades(at: np.ndarray) -> bool:
     """Are these scores, in increasing order, better seen on a log scale?"""
-    return bool(at[0] * at[-1] > 0 and abs(np.log10(at[-1] / at[0])) > 3 and _crowded_at_an_end(at))
+    return bool(0 < at[0] < at[-1] / 1000 and np.median(at) < at[-1] / 20)
 
 
-def _crowded_at_an_end(at: np.ndarray) -> bool:
-    return bool(abs(np.median(at)) < 0.05 * abs(at).max())
+def are_values(scores: np.ndarray, threshold: float) -> np.ndarray:
+    """False for a sentinel such as -1e100, which stands for "no value"."""
+    return abs(scores) / _SENTINEL < max(1.0, abs(threshold))
 
 
 def _spaced(at: np.ndarray, count: int) -> np.ndarray:

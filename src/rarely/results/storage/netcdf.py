@@ -1,6 +1,8 @@
 """Named arrays and texts in a netCDF-4 file, with a format version and a checksum.
 
-The file is built in memory and read through an ordinary open file, so HDF5 never takes a lock.
+The file is built and read in memory, so HDF5 never takes a lock. HDF5 can loop for ever on a damaged file,
+so the bytes are sealed with a digest, past the end that HDF5 knows of, and that is checked first. A tool that
+rewrites the file drops the seal; the `checksum` attribute then still vouches for what is read.
 """
 
 import hashlib
@@ -18,6 +20,8 @@ from rarely.results.storage.atomic import FilePath, write_atomically
 
 FORMAT, VERSION = "rarely result", 1
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_SEAL = b"\0sha256 of all before:"
+_MISMATCH = "its contents do not match their checksum"
 _COMPRESSED = 256  # numbers; fewer take less room as they are
 
 
@@ -54,17 +58,12 @@ def write(contents: Contents, path: FilePath) -> None:
         file.attrs["checksum"] = _checksum(texts, contents.arrays)
         for name, array in contents.arrays.items():
             _write_array(file, name, array, contents.dimensions[name], contents.meanings[name])
-    write_atomically(path, image.getbuffer())
+    data = image.getvalue()
+    write_atomically(path, data + _SEAL + hashlib.sha256(data).digest())
 
 
 def read(path: FilePath) -> Contents:
-    name = os.fspath(path)
-    try:
-        source = io.BytesIO(Path(path).expanduser().read_bytes()) if _is_hdf5(path) else None
-    except OSError as error:
-        raise type(error)(f"cannot read {name}: {error.strerror}") from None
-    if source is None:
-        raise ValueError(f"{name} is not a rarely result: it is not a netCDF-4 file")
+    name, source = os.fspath(path), _image(path)
     try:
         with h5netcdf.File(source, "r") as file:
             texts = {key: value for key, value in file.attrs.items() if isinstance(value, str)}
@@ -79,7 +78,7 @@ def read(path: FilePath) -> Contents:
             f"{name} has format version {version}, and this rarely reads version {VERSION}: get a newer one"
         )
     if texts.pop("checksum", None) != _checksum(texts, arrays):
-        raise damaged(path, "its contents do not match their checksum")
+        raise damaged(path, _MISMATCH)
     return Contents(texts, arrays)
 
 
@@ -88,12 +87,22 @@ def damaged(path: FilePath, cause: object) -> ValueError:
     return ValueError(f"{os.fspath(path)} is damaged: {cause}")
 
 
-def _is_hdf5(path: FilePath) -> bool:
-    with open(Path(path).expanduser(), "rb") as file:
-        beginning = file.read(len(_HDF5))
-    if _HDF5.startswith(beginning) and beginning != _HDF5:
-        raise damaged(path, "truncated" if beginning else "it is empty")
-    return beginning == _HDF5
+def _image(path: FilePath) -> io.BytesIO:
+    """The file's bytes, once they are known to be HDF5 and, if they are sealed, whole."""
+    try:
+        with open(Path(path).expanduser(), "rb") as file:
+            data = file.read(len(_HDF5))
+            data += file.read() if data == _HDF5 else b""
+    except OSError as error:
+        raise type(error)(f"cannot read {os.fspath(path)}: {error.strerror}") from None
+    if _HDF5.startswith(data):
+        raise damaged(path, "truncated" if data else "it is empty")
+    if not data.startswith(_HDF5):
+        raise ValueError(f"{os.fspath(path)} is not a rarely result: it is not a netCDF-4 file")
+    body, is_sealed, digest = data.rpartition(_SEAL)
+    if is_sealed and digest != (expected := hashlib.sha256(body).digest()):
+        raise damaged(path, "truncated" if expected.startswith(digest) else _MISMATCH)
+    return io.BytesIO(data)
 
 
 def _write_array(file: Any, path: str, array: np.ndarray, dimensions: tuple[str, ...], meaning: str) -> None:
