@@ -42,7 +42,9 @@ _HOMES = {
     "combine": "results.combination",
     "estimate": "running.estimate",
     "load": "results.storage.files",
+    "mean_time": "running.mean_time",
     "plan": "theory.design",
+    "step_bias": "running.step_bias",
 }
 _MODULES = ("gallery", "plots", "theory")
 __all__ = [*_HOMES, *_MODULES]
@@ -83,6 +85,8 @@ if TYPE_CHECKING:
     from rarely.results.result import Result as Result
     from rarely.results.storage.files import load as load
     from rarely.running.estimate import estimate as estimate
+    from rarely.running.mean_time import mean_time as mean_time
+    from rarely.running.step_bias import step_bias as step_bias
     from rarely.theory.design import Plan as Plan
     from rarely.theory.design import plan as plan
 

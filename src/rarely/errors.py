@@ -10,6 +10,15 @@ class ModelError(Exception):
     """A user's function failed or misbehaved. The message names it, the state and the time."""
 
 
+class PathTooLong(ModelError):
+    """A path was still undecided at the limit on its length."""
+
+    @property
+    def seen(self) -> str:
+        """The message without its advice, which is the last sentence."""
+        return str(self).rpartition(". ")[0]
+
+
 class ReliabilityWarning(UserWarning):
     """An interval should not be trusted, or a budget ended the work early."""
 

@@ -36,6 +36,7 @@ class Leg:
     rungs: int = 1  # how many successive new highs of the guide to report, each in a slot
     dwell_from: float = np.nan  # the score from which a SteadyState's tally counts
     unguided_from: float = np.inf  # the clock of the event's end, where a guide need not be defined
+    heeds_before: bool = True  # False lets particles pass through the set of a predicate `before`
     allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
     traced: bool = False
     first_block: int = 0

@@ -10,7 +10,7 @@ import numpy as np
 from rarely.engines.backend import HALTED, NO_LIMIT, TOO_LONG, DynamicBackend, Leg, Moved
 from rarely.engines.lineage import Lineage
 from rarely.engines.particles import LARGEST, Particles
-from rarely.errors import ModelError, WorkStopped, brief
+from rarely.errors import ModelError, PathTooLong, WorkStopped, brief
 from rarely.events import DynamicEvent, Endpoint, Hitting, SteadyState
 from rarely.models import states
 from rarely.models.dynamic import Jump
@@ -92,6 +92,8 @@ class Engine(BaseEngine):
         return Lineage()
 
     def start(self, count: int) -> Particles:
+        if (origin := getattr(self.event, "origin", None)) is not None:  # the excursions of a mean time
+            return origin.draw(self, count)
         drawn = count if callable(self.event.model.start) else 1
         unseen = Particles.unseen(self.backend.start(drawn, self.key()))
         particles = self._walk(unseen, np.arange(drawn), _bounds(-math.inf, math.inf, 0.0)).particles
@@ -109,6 +111,7 @@ class Engine(BaseEngine):
         until: Any = math.inf,
         steps: int = NO_LIMIT,
         rungs: int = 1,
+        heeds_before: bool = True,
     ) -> Particles:
         """Move a copy of each parent (by default, of each particle) until it has reason to stop.
 
@@ -121,7 +124,8 @@ class Engine(BaseEngine):
         if isinstance(self.event, Endpoint):
             until = np.minimum(until, self.event._horizon)
         bounds = _bounds(low, high, until)
-        moved = self._walk(particles, parents, bounds, steps=steps, rungs=rungs, traced=self.paths > 0)
+        options = {"steps": steps, "rungs": rungs, "heeds_before": heeds_before, "traced": self.paths > 0}
+        moved = self._walk(particles, parents, bounds, **options)
         if moved.trail is None or particles.nodes is None:
             return moved.particles
         return self._lineage.extend(particles.nodes[parents], moved.trail, moved.particles)
@@ -168,7 +172,7 @@ class Engine(BaseEngine):
         return NO_LIMIT
 
     def too_long(self, where: str = "") -> ModelError:
-        return ModelError(
+        return PathTooLong(
             f"a path was still undecided after {self.max_steps:,} steps, the limit on its length{where}. "
             "Check that every path ends, or give Hitting a deadline (within=) or a higher max_steps="
         )

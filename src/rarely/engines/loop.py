@@ -16,7 +16,8 @@ def settings(leg: Leg, trail_room: int) -> tuple[Any, ...]:
     """The numbers of a leg, in the order in which the loop unpacks them."""
     sizes = (len(leg.source), len(leg.parents), leg.bounds.shape[1], leg.rungs, trail_room)
     limits = (leg.block, leg.first_block, min(leg.steps, leg.max_steps), leg.steps, leg.allowance)
-    return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from, leg.unguided_from)
+    rules = (leg.unguided_from, float(leg.heeds_before))
+    return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from, *rules)
 
 
 def build_loop(
@@ -37,8 +38,9 @@ def build_loop(
     guided, has_predicate, bridged = guide is not None, before is not None, bridge is not None
 
     @kit.inline
-    def observe(x: Any, clock: float, target: float, floor: float, end: float, room: Any, scene: Any) -> Any:
+    def observe(x: Any, clock: float, target: float, floor: float, rules: Any, room: Any, scene: Any) -> Any:
         """The score and the guide of a state."""
+        end, heeds_before = rules
         scene[WHEN], scene[DOING] = clock, IN_SCORE
         value = sign * real(score(lend(x, room)))
         if value >= target:
@@ -47,7 +49,7 @@ def build_loop(
             return value, -math.inf
         if value != value:
             raise ValueError("it returned NaN")
-        if has_predicate:
+        if has_predicate and heeds_before:
             scene[DOING] = IN_BEFORE
             if before(lend(x, room)):  # type: ignore[misc]
                 return value, -math.inf
@@ -60,9 +62,8 @@ def build_loop(
         return value, -LARGEST if height < -LARGEST else LARGEST if height > LARGEST else height
 
     def loop(numbers: Any, buffers: Any, trail: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
-        (sources, count, columns, rungs, trail_room), limits, (target, floor, horizon, dwell_from, end) = (
-            numbers
-        )
+        (sources, count, columns, rungs, trail_room), limits, ends_at = numbers
+        (target, floor, horizon, dwell_from), rules = ends_at[:4], ends_at[4:]
         block, first_block, most_steps, asked_steps, allowance = limits
         states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
         bounds, key = pointer(buffers[3]), pointer(buffers[4])
@@ -91,7 +92,7 @@ def build_loop(
                 stop = horizon if horizon < stop else stop
                 note(noted, x)
                 if value != value:
-                    value, height = observe(x, clock, target, floor, end, room, where)
+                    value, height = observe(x, clock, target, floor, rules, room, where)
                     tally = 0.0 if dwells else value
                 steps, limit = 0, most_steps if most_steps < spare - calls else spare - calls
                 slot, link, variance = i * rungs, -1 - i, -1.0
@@ -102,7 +103,7 @@ def build_loop(
                         x, clock, log_ratio = move(x, clock, stop, log_ratio, rng, room, floats, where)
                         steps += 1
                         note(noted, x)
-                        value, height = observe(x, clock, target, floor, end, room, where)
+                        value, height = observe(x, clock, target, floor, rules, room, where)
                         if bridged:
                             clock, value, height, tally, variance = bridge(  # type: ignore[misc]
                                 x, (last_clock, last_value, clock, value, height, tally, variance),

@@ -22,6 +22,7 @@ class Supply:
     def __init__(self, event: Any, seed: int, *, threads: int = 1, max_calls: int | None = None) -> None:
         self.event, self.seed, self.threads, self.watch = event, seed, threads, Watch()
         self.max_calls = NO_LIMIT if max_calls is None else max_calls
+        self.earlier_calls = 0  # made for this study on another event
         self._backends: list[tuple[Any, Backend]] = []
         self._scouts: dict[int, list[Any]] = {PREPARATION: [], PILOT: []}
         self.workspace: Workspace | None = None  # for the folders of a Program
@@ -55,7 +56,7 @@ class Supply:
 
     @property
     def scouting_calls(self) -> int:
-        return sum(engine.calls for scouts in self._scouts.values() for engine in scouts)
+        return self.earlier_calls + sum(engine.calls for scouts in self._scouts.values() for engine in scouts)
 
     @property
     def pilot_calls(self) -> list[int]:

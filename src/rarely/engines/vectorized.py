@@ -96,7 +96,7 @@ class _Walk:
         value, height = rows[SCORE], rows[GUIDE]
         value[:] = calls.score(self.x, rows[CLOCK])
         np.minimum(np.maximum(value, -LARGEST, out=height), LARGEST, out=height)
-        if "before" in calls.functions:
+        if "before" in calls.functions and leg.heeds_before:
             height[calls.numbers("before", self.x, rows[CLOCK]) != 0] = -math.inf
         elif leg.floor == leg.floor:
             height[value <= leg.floor] = -math.inf

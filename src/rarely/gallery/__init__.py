@@ -23,6 +23,7 @@ _MODULES = [
     "endpoint",
     "fibre",
     "static",
+    "long_run",
 ]
 
 

@@ -13,7 +13,8 @@ class Problem:
     """An event, where it comes from, and its answer.
 
     `exact` is None where nobody knows it, and 0.0 where it is too small for a float; `exact_log10` then
-    still holds it. An answer known only from a long simulation has a relative `exact_error`.
+    still holds it. An answer known only from a long simulation has a relative `exact_error`. With
+    `is_mean_time`, the answer is the mean time until the event's threshold is first reached.
     """
 
     name: str = ""
@@ -23,6 +24,7 @@ class Problem:
     exact: float | None = None
     exact_log10: float | None = None
     exact_error: float = 0.0
+    is_mean_time: bool = False
 
     def __post_init__(self) -> None:
         if self.exact is None and self.exact_log10 is not None:
@@ -32,7 +34,10 @@ class Problem:
 
     def solve(self, **options: Any) -> Any:
         """Estimate the answer, with any of the options of `rarely.estimate`."""
-        return rarely.estimate(self.event, **options)
+        event = self.event
+        if self.is_mean_time:
+            return rarely.mean_time(event.model, event.score, above=event.above, below=event.below, **options)
+        return rarely.estimate(event, **options)
 
 
 def within_range(name: str, value: Any, *, over: float, up_to: float = math.inf, whole: bool = False) -> None:

@@ -18,6 +18,7 @@ from rarely import checks
 from rarely.engines.particles import Particles
 from rarely.events import Hitting
 from rarely.methods.method import Hybrid, heights, just_under, ordered_levels
+from rarely.methods.planned import planned_levels
 from rarely.methods.selection import randomly_rounded
 from rarely.results.ledger import Ledger, Run, dealt
 
@@ -42,6 +43,12 @@ class FixedSplitting(Hybrid):
         self._set("factors", checked_factors(self.factors, self.levels))
         if not isinstance(self.roulette, bool | np.bool_):
             raise TypeError(f"roulette must be True or False, not {self.roulette!r}")
+
+    @classmethod
+    def from_plan(cls, plan: Any, pilot: Any) -> "FixedSplitting":
+        """A `plan`'s design, with levels from the tail of a `pilot` result. The event must have no guide."""
+        levels, factors = planned_levels(plan, pilot)
+        return cls(plan.particles, levels, factors)
 
     def _check(self, event: Any) -> None:
         super()._check(event)

@@ -35,13 +35,15 @@ _MOST_COORDINATES = 64
 _MOST_LOOKS = 128  # a chain that has stopped spends no steps, however far its clock is moved on
 _FEWEST_COMPARED = 32
 _BUSY = 16  # steps, which a particle makes in any burn-in
+_LATEST = 2.0**40  # a clock at which time still has digits to spare
 _OWN = 2  # the score and the guide come before the coordinates
 
 
 class Unsettled(ModelError):
     """The score was still on the move when the scout gave up."""
 
-    falling = False
+    seen = ""
+    receding = False  # from the threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Settled:
     memory: float  # two looks this far apart are nearly independent
     forgets: bool  # False where paths keep apart for ever, as in two absorbing states
     steady: np.ndarray  # the coordinates that were seen to settle
+    restless: np.ndarray  # those that were not, or that never forgot their start
     call_rate: float  # of one particle, in a unit of time
     hit_rate: float  # the same for the hits of a Hitting event
 
@@ -78,10 +81,31 @@ def settle(engine: Engine) -> Settled | None:
     # A start far from equilibrium lengthens the delay but not the memory, so that is measured afresh.
     memory = _Looks(engine, looks.particles, first_look, effort.most).memory(forgetting, longest=delay)
     burn_in = max(2 * delay + 4 * memory, looks.busy_at or 0.0)
-    rates = looks.call_rate, looks.hit_rate
     return Settled(
-        looks.particles, burn_in, memory, bool(forgetting[0]), np.flatnonzero(steady[_OWN:]), *rates
+        looks.particles,
+        burn_in,
+        memory,
+        forgets=bool(forgetting[0]),
+        steady=np.flatnonzero(steady[_OWN:]),
+        restless=np.flatnonzero(~forgetting[_OWN:]),
+        call_rate=looks.call_rate,
+        hit_rate=looks.hit_rate,
     )
+
+
+def changes_by(engine: Engine, settled: Settled, clock: float) -> bool:
+    """Is the steady state another one at this later clock?"""
+    now, count = settled.particles, len(settled.particles)
+    if isinstance(engine.event.model, Jump):
+        return False
+    later = now.take(np.arange(count))
+    later.clock[:] = on_grid(engine, min(clock, _LATEST) * engine.rng.uniform(0.5, 1.0, count))
+    later = engine.advance(later, until=later.clock + on_grid(engine, settled.burn_in))
+    expected = 2 * count * settled.hit_rate * settled.burn_in + count / 16
+    alive = np.flatnonzero(later.undecided)
+    if count - len(alive) > expected:
+        return True
+    return bool(len(alive)) and bool(_has_moved(now.score[alive, None], later.score[alive, None])[0])
 
 
 def on_grid(engine: Engine, clocks: Any) -> Any:
@@ -161,12 +185,12 @@ class _Looks:
             rose = np.mean(now[:, 0] > last[:, 0]) - np.mean(now[:, 0] < last[:, 0])
         trend = "spreading" if abs(rose) < 0.3 else "rising" if rose * event._sign > 0 else "falling"
         cause = "the state has overflowed" if self.overflowed else f"the score is still {trend}"
+        seen = f"{cause} at time {self.span * event.model.dt:.3g}, after {self.steps:,.0f} steps a path"
         failure = Unsettled(
-            f"the model reaches no steady state: {cause} at time {self.span * event.model.dt:.3g}, after "
-            f"{self.steps:,.0f} steps a path. Check that it is stable (a queue must be served faster than it "
-            "fills). If it is only slow, give Restart a burn_in= and a window= of several times its memory"
+            f"the model reaches no steady state: {seen}. Check that it is stable (a queue must be served "
+            "faster than it fills). If it is only slow, give Restart a long burn_in= and window="
         )
-        failure.falling = bool(rose <= -0.3 or self.overflowed)
+        failure.seen, failure.receding = seen, bool(rose <= -0.3 or self.overflowed)
         return failure
 
     def _judge(self, older: np.ndarray, last: np.ndarray, now: np.ndarray) -> None:

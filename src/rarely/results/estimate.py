@@ -40,6 +40,8 @@ class Estimate(Shown):
             return np.divide(self.error, np.abs(self.value))
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        if self._lognormal and not 0 < self.value < math.inf:  # a time that is nil, or was never seen to end
+            return 0.0, 0.0 if self.value == 0 else math.inf
         if self._lognormal:
             under, over = log_margins(self.relative_error**2, self._freedom, confidence)
             return plain(self.value * np.exp(under)), plain(self.value * np.exp(over))

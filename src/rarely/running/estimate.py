@@ -50,18 +50,10 @@ def estimate(
         raise TypeError(
             f"event must be an event such as Hitting(model, above=..., before=...), not {event!r}"
         )
-    if method is not None:
-        if not isinstance(method, Method):
-            raise TypeError(
-                f"method must be a method such as AdaptiveSplitting(1000), or None, not {method!r}"
-            )
-        method._check(event)
+    seed = checked_options(event, method, seed, progress)
     goal = Goal.checked(rtol, runs, max_calls, max_seconds)
-    seed = None if seed is None else checks.count("seed", seed, least=0)
     if (paths := checks.count("paths", paths, least=0)) > MOST_PATHS:
         raise ValueError(f"paths must be at most {MOST_PATHS:,}, not {paths:,}")
-    if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, not {progress!r}")
     with facilities_for(event, method, seed, paths, workers, executor, checkpoint) as facilities:
         try:
             study = _carried_out(event, method, goal, paths, facilities, progress)
@@ -71,6 +63,19 @@ def estimate(
     for warning in result.warnings:
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)
     return result
+
+
+def checked_options(event: Event, method: Any, seed: Any, progress: Any) -> int | None:
+    """Returns the seed."""
+    if method is not None:
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"method must be a method such as AdaptiveSplitting(1000), or None, not {method!r}"
+            )
+        method._check(event)
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
+    return None if seed is None else checks.count("seed", seed, least=0)
 
 
 def _carried_out(
