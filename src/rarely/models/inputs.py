@@ -55,6 +55,7 @@ class NormalSpace:
     def __init__(self, dimension: int) -> None:
         self.dimension = dimension
         self.discrete = np.zeros(dimension, bool)
+        self.coarse = np.empty(0, np.int64)  # the inputs that mostly take one of two values
 
     def units(self, z: np.ndarray) -> np.ndarray:
         """The inputs as the user knows them."""
@@ -116,6 +117,8 @@ class Independent(NormalSpace):
         self.discrete[:] = [law is not None and law.discrete for law in laws]
         self._table = marginals.tabulate(distributions)
         self._map, self._beyond = marginals.map_rows, marginals.beyond
+        low, high = self.units(np.outer([-0.9, 0.9], np.ones(self.dimension)))
+        self.coarse = np.flatnonzero(self.discrete & (high - low <= 1))
 
     def units(self, z: np.ndarray) -> np.ndarray:
         return self._map(self._table, z)

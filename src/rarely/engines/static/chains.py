@@ -13,10 +13,11 @@ import numpy as np
 from rarely import jit
 from rarely.engines.static.backend import Sampled
 from rarely.engines.static.engine import StaticEngine
+from rarely.models.inputs import NormalSpace
 
 # Moves of each size in turn, for events that are narrow in some places and wide in others.
-_SIZES = (1.0, 0.7, 1.4, 1.0, 0.4, 1.0, 2.0)
-_GOOD_ACCEPTANCE = 0.35
+_SIZES = (1.0, 0.8, 1.2, 1.0, 0.5, 1.0, 1.6)
+_GOOD_ACCEPTANCE = 0.5  # the lecture's advice; on a half-space, 0.35 costs a third more calls
 
 
 class Chains:
@@ -30,8 +31,7 @@ class Chains:
         """One move of each chain, over one level or a level each. Returns the share that was accepted."""
         step, space = self.step * _SIZES[self.engine.legs % len(_SIZES)], self._space
         if not isinstance(space, Sampled):
-            proposed, angle = self.engine.normals(len(self.states)), min(step, math.pi / 2)
-            _turn(self.states.reshape(-1), proposed.reshape(-1), math.cos(angle), math.sin(angle))
+            proposed = self._turned(space, min(step, math.pi / 2))
             scores = self.engine.scores(proposed)
         elif space.has_kernel:
             proposed = space.moves(self.states, self.engine.key())
@@ -60,6 +60,16 @@ class Chains:
             self.walk(level, spacing, adapting=adapting)
             states[first : first + width], scores[first : first + width] = self.states, self.scores
         return states, scores
+
+    def _turned(self, space: NormalSpace, angle: float) -> np.ndarray:
+        """A small turn seldom changes a coarse input, so a share of those is drawn afresh instead."""
+        proposed = self.engine.normals(len(self.states))
+        redrawn = proposed[:, space.coarse] if len(space.coarse) else None
+        _turn(self.states.reshape(-1), proposed.reshape(-1), math.cos(angle), math.sin(angle))
+        if redrawn is not None:
+            chosen = self.engine.rng.random(redrawn.shape, np.float32) < angle / math.pi * 2
+            proposed[:, space.coarse] = np.where(chosen, redrawn, self.states[:, space.coarse])
+        return proposed
 
     def _metropolis(self, space: Sampled, step: float) -> tuple[np.ndarray, np.ndarray]:
         """The density decides first, so the score is spared a call, and never sees impossible inputs."""

@@ -17,47 +17,41 @@ _TILE = 64  # particles that share the processor's vector lanes
 class Bump:
     """One normal law of a mixture, centred on `mean`.
 
-    Its standard deviation is `along` in the direction of the mean, each of `spreads` in the direction of the
-    matching one of `axes`, and `across` in every other. The directions are made orthogonal, in that order.
+    Its standard deviation is each of `spreads` along the matching one of `axes`, and `spread` in every other
+    direction. The axes are made orthogonal, in their order.
     """
 
     mean: tuple[float, ...]
     weight: float = 1.0
-    along: float = 1.0
-    across: float = 1.0
+    spread: float = 1.0
     axes: tuple[tuple[float, ...], ...] = ()
     spreads: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        spreads = tuple(
-            checks.positive("each of spreads", one) for one in checks.numbers("spreads", self.spreads)
+        vars(self).update(
+            mean=_vector("mean", self.mean),
+            weight=checks.positive("weight", self.weight),
+            spread=checks.positive("spread", self.spread),
+            axes=tuple(_vector("each of axes", axis) for axis in self.axes),
+            spreads=tuple(
+                checks.positive("each of spreads", one) for one in _vector("spreads", self.spreads)
+            ),
         )
-        checked = {
-            "mean": _vector("mean", self.mean),
-            "axes": tuple(_vector("each of axes", axis) for axis in self.axes),
-            "spreads": spreads,
-            **{name: checks.positive(name, getattr(self, name)) for name in ("weight", "along", "across")},
-        }
-        vars(self).update(checked)
-        if not self.mean or any(len(axis) != len(self.mean) for axis in self.axes):
-            raise ValueError("mean and each of axes must hold one number for each input")
-        if len(self.axes) != len(spreads) or len(self.axes) + any(self.mean) > len(self.mean):
-            raise ValueError("give one of spreads for each of axes, and no more directions than inputs")
+        if not self.mean or any(len(axis) != len(self.mean) or not any(axis) for axis in self.axes):
+            raise ValueError(
+                "mean and each of axes must hold one number for each input, and no axis may be 0"
+            )
+        if not len(self.axes) == len(self.spreads) <= len(self.mean):
+            raise ValueError("give one of spreads for each of axes, and no more axes than inputs")
 
     def __repr__(self) -> str:
         given = (one.name for one in dataclasses.fields(self) if getattr(self, one.name) != one.default)
         return f"Bump({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
 
-    def _frame(self) -> tuple[np.ndarray, np.ndarray]:
-        """Orthonormal directions, a row each, and the standard deviation in each."""
-        shifted = any(self.mean)
-        directions = np.array((self.mean,) * shifted + self.axes).reshape(-1, len(self.mean))
-        return np.linalg.qr(directions.T)[0].T, np.array((self.along,) * shifted + self.spreads)
-
 
 class _Packed(NamedTuple):
     means: np.ndarray
-    across: np.ndarray
+    across: np.ndarray  # each bump's spread off its axes
     log_heights: np.ndarray
     firsts: np.ndarray  # where each bump's rows begin, in the next two
     directions: np.ndarray
@@ -80,11 +74,8 @@ class NormalMixture:
     def _draw(self, normals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Turn standard normals into draws, in place. Returns the bump that each came from."""
         chosen = np.searchsorted(np.cumsum(self._shares)[:-1], rng.random(len(normals)), side="right")
-        self._place(normals, chosen)
-        return chosen
-
-    def _place(self, normals: np.ndarray, chosen: np.ndarray) -> None:
         _shape(self._packed, normals, chosen)
+        return chosen
 
     def _log_parts(self, z: np.ndarray) -> np.ndarray:
         """For each bump a row: the log of its weighted density over the standard normal density."""
@@ -100,15 +91,20 @@ class NormalMixture:
 
     @cached_property
     def _packed(self) -> _Packed:
-        directions, spreads = zip(*(bump._frame() for bump in self.bumps), strict=True)
-        means = np.array([bump.mean for bump in self.bumps])
-        across, ranks = np.array([bump.across for bump in self.bumps]), [len(one) for one in spreads]
-        log_volumes = [np.log(one).sum() for one in spreads] + np.log(across) * (
-            means.shape[1] - np.array(ranks)
+        bumps, size = self.bumps, len(self.bumps[0].mean)
+        frames = [np.linalg.qr(np.array(bump.axes).reshape(-1, size).T)[0].T for bump in bumps]
+        log_volumes = [
+            sum(map(math.log, bump.spreads)) + math.log(bump.spread) * (size - len(bump.axes))
+            for bump in bumps
+        ]
+        return _Packed(
+            np.array([bump.mean for bump in bumps]),
+            np.array([bump.spread for bump in bumps]),
+            np.log(self._shares) - log_volumes,
+            np.cumsum([0, *map(len, frames)]),
+            np.ascontiguousarray(np.concatenate(frames)),
+            np.concatenate([bump.spreads for bump in bumps]),
         )
-        rows = np.ascontiguousarray(np.concatenate(directions))
-        log_heights = np.log(self._shares) - log_volumes
-        return _Packed(means, across, log_heights, np.cumsum([0, *ranks]), rows, np.concatenate(spreads))
 
 
 def log_sums(logs: np.ndarray) -> np.ndarray:

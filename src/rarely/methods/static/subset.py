@@ -47,7 +47,7 @@ class Subset(Method):
             chains = min(fresh, max(math.ceil(particles * share), math.ceil(fresh / 50)))
             step, memory = survey.pace(level)
             # Where a survivor has few children, more of the mixing must happen before each.
-            spacing = max(round(memory * (SPA + SPB * chains / fresh)), 1)
+            spacing = max(round(0.85 * memory * (1 + chains / fresh)), 1)
             rungs.append(Rung(float(level), fresh, chains, spacing, step))
         return cls(particles, tuple(rungs), survey.notes)
 
@@ -83,9 +83,6 @@ class Subset(Method):
             ledger.stage(engine.shown_level(rung.level), log_weight + math.log(count), groups)
         ledger.finish(states, scores, log_weight, groups)
         return ledger.close()
-
-
-SPA, SPB = 0.5, 0.8
 
 
 def even_levels(survey: Survey, keep: float) -> list[float]:

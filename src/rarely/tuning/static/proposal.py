@@ -1,0 +1,227 @@
+"""Learning a proposal for importance sampling: one bump for each way to fail, each with wider twins.
+
+Bumps start from points of the event that chains have found. Weighted samples of the mixture then refit them,
+as in population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert 2008). The wider twins and a share of the
+inputs' own law keep the weights bounded where a fit is wrong (Hesterberg 1995).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rarely.engines.static.engine import StaticEngine
+from rarely.methods.static.mixture import Bump, NormalMixture, log_sums
+from rarely.results.spread import Precision
+from rarely.tuning.pilot import SURE
+from rarely.tuning.static.bumps import FEW_INPUTS, Slope, fitted, slope
+
+MOST_BUMPS = 64
+_TWINS = (0.5, 0.25, 0.22)  # the shares of a bump as fitted, of a widest twin, and of one in between
+_OWN_LAW = 0.03
+_LARGEST_TRIAL = 2**24  # numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The samples of a mixture that were in the event, out of `size`."""
+
+    size: int
+    hits: np.ndarray
+    shares: np.ndarray
+    log_probability: float
+
+    @property
+    def carriers(self) -> float:
+        return 1 / float(self.shares @ self.shares) if len(self.shares) else 0.0
+
+    @property
+    def variance(self) -> float:
+        """Relative, of one sample."""
+        return self.size / max(self.carriers, 1.0) - 1
+
+    @property
+    def log_least(self) -> float:
+        """What the probability is sure to exceed: a proposal that misses a route only lowers the estimate."""
+        if self.carriers < 10:
+            return self.log_probability - math.log(1000)  # Markov's inequality
+        variance = max(self.variance, 0.0) / self.size
+        return Precision(self.log_probability, variance, self.carriers, 0.0, 0.0).log_interval(SURE)[0]
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Tells the points of the event at which a mixture seldom arrives, by their large weights."""
+
+    mixture: NormalMixture
+    log_usual: float  # of the weights that carry the estimate
+
+    def misses(self, points: np.ndarray, by: float = 15.0) -> np.ndarray:
+        return self.mixture._log_weights(np.ascontiguousarray(points)) > self.log_usual + math.log(by)
+
+    def strays(self, points: np.ndarray) -> np.ndarray:
+        """A few that are not missed by far are only the tail of the mixture."""
+        missed = self.misses(points)
+        return points[missed] if missed.mean() > 0.02 or self.misses(points, 100).any() else points[:0]
+
+
+class Proposal:
+    """The weight of each of `bumps` is its share of the probability."""
+
+    trial: Trial
+
+    def __init__(self, engine: StaticEngine, batch: int, allowance: float) -> None:
+        """`batch` is the number of samples that refit one bump."""
+        self.engine, self.allowance = engine, allowance
+        self._size = size = engine.backend.space.dimension
+        self._batch = batch if size <= FEW_INPUTS else max(batch, 2 * size + batch // 2)
+        self.bumps: list[Bump] = []
+        self._drawn: list[tuple[np.ndarray, np.ndarray]] = []  # by each bump in the last trial, with scores
+        self.trial = Trial(batch, np.empty((0, size)), np.empty(0), -math.inf)
+
+    def mixture(self, evenness: float = 0.1, *, widened: bool = True) -> NormalMixture:
+        """A share `evenness` of the samples goes to all the bumps alike."""
+        total, parts = sum(bump.weight for bump in self.bumps), []
+        for bump in self.bumps:
+            weight = (1 - evenness) * bump.weight / total + evenness / len(self.bumps)
+            widest = max(bump.spread, 1.0) * (1 + widened * min(0.5 / math.sqrt(self._size), 0.2))
+            spreads = np.array(bump.spreads)
+            for share, reach in zip(_TWINS, (0.0, 1.0, 0.5), strict=True):
+                wider = spreads ** (1 - reach) * np.maximum(1.25 * spreads, 1.0) ** reach
+                spread = bump.spread ** (1 - reach) * widest**reach
+                parts.append(
+                    Bump(
+                        bump.mean,
+                        _short(weight * share),
+                        _short(spread),
+                        bump.axes,
+                        tuple(map(_short, wider)),
+                    )
+                )
+        return NormalMixture((*parts, Bump((0.0,) * self._size, _OWN_LAW)))
+
+    def coverage(self) -> Coverage:
+        usual = 1 + min(self.trial.variance, max(50.0, 5 * self.trial.carriers))
+        # Unwidened, or points that are still too spread out would seem well covered for that alone.
+        return Coverage(self.mixture(widened=False), self.trial.log_probability + math.log(usual))
+
+    def cover(self, points: np.ndarray) -> None:
+        """Add one bump for all these points."""
+        self._add(points, self._probe(points.mean(axis=0)))
+
+    def cover_apart(self, points: np.ndarray, most: int) -> bool:
+        """Add a bump for each direction that these points lie in. Were `most` enough?"""
+        points = points[np.argsort((points**2).sum(axis=1), kind="stable")]
+        for _ in range(min(most, MOST_BUMPS - len(self.bumps))):
+            if not len(points) or not self._affords(len(self.bumps) + 1):
+                break
+            hint = self._probe(points[0])
+            if hint is not None and hint.direction @ points[0] < 1:
+                hint = None
+            near = _near(points, hint)
+            self._add(points[near], hint)
+            points = points[~near]
+        return not len(points)
+
+    def try_out(self) -> Trial:
+        """Sample the mixture as it stands, enough to refit it."""
+        earlier = self.trial
+        wanted = (1 + earlier.variance) * (40 + 20 * len(self.bumps)) * bool(earlier.carriers)
+        count = max(self._batch * len(self.bumps), min(wanted, 3 * earlier.size, self._left / 6))
+        z = self.engine.normals(int(max(min(count, _LARGEST_TRIAL / self._size, self._left / 2), 16)))
+        mixture = self.mixture(0.5)
+        sources = mixture._draw(z, self.engine.rng) // len(_TWINS)
+        scores = self.engine.scores(z)
+        hits = z[scores >= self.engine.event._target]
+        log_weights = mixture._log_weights(hits)
+        log_total = float(np.logaddexp.reduce(log_weights))
+        self._drawn = [(z[sources == k], scores[sources == k]) for k in range(len(self.bumps))]
+        self.trial = Trial(len(z), hits, np.exp(log_weights - log_total), log_total - math.log(len(z)))
+        return self.trial
+
+    def refine(self) -> None:
+        """Starting from the last trial, refit until that stops paying."""
+        trials = [self.trial]
+        while len(trials) < 7 and self.trial.carriers and self._affords(len(self.bumps)):
+            bumps, earlier = self.bumps, self.trial
+            # All the trials sample the same law, and each counts by its effective size.
+            hits = np.vstack([trial.hits for trial in trials[-3:]])
+            weights = np.concatenate([trial.shares * trial.carriers for trial in trials[-3:]])
+            owed = self._owed(hits, weights)
+            self.bumps = [_refitted(bump, hits, owed[k], *self._drawn[k]) for k, bump in enumerate(bumps)]
+            trials.append(trial := self.try_out())
+            if earlier.carriers > 30 and trial.variance > 3 * earlier.variance + 1:
+                self.bumps, self.trial = bumps, earlier
+                self.reweigh()
+                return
+            if trial.carriers > 30 and not 2 < trial.variance < 0.7 * earlier.variance:
+                return
+
+    def reweigh(self) -> None:
+        """Give each bump its share of the last trial."""
+        masses = np.maximum(self._owed(self.trial.hits, self.trial.shares).sum(axis=1), 1e-9)
+        self.bumps = [replace(bump, weight=mass) for bump, mass in zip(self.bumps, masses, strict=True)]
+
+    def prune(self, points: np.ndarray) -> None:
+        """Drop the bumps that neither carry probability nor are the best cover of any of these points."""
+        parts = self.mixture(widened=False)._log_parts(np.ascontiguousarray(points))
+        needed, total = set(parts[:-1].argmax(axis=0) // len(_TWINS)), sum(one.weight for one in self.bumps)
+        self.bumps = [bump for k, bump in enumerate(self.bumps) if k in needed or bump.weight > 0.003 * total]
+
+    def _owed(self, hits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For each bump a row: its part of the weight of each hit."""
+        parts = self.mixture(0.5)._log_parts(hits)
+        twins = np.exp(parts[:-1] - log_sums(parts)) * (weights / weights.sum())
+        return twins.reshape(len(self.bumps), len(_TWINS), -1).sum(axis=1)
+
+    @property
+    def _left(self) -> float:
+        return self.allowance - self.engine.calls
+
+    def _affords(self, batches: int) -> bool:
+        return self._left >= 2 * self._batch * batches
+
+    def _probe(self, centre: np.ndarray) -> Slope | None:
+        if self._size <= FEW_INPUTS or not self._affords(1):
+            return None
+        z = centre + 0.7 * self.engine.normals(int(1.4 * self._size) + 30)
+        return slope(z, self.engine.scores(z))
+
+    def _add(self, points: np.ndarray, hint: Slope | None) -> None:
+        # Points of chains are related, and in many dimensions far more than their scores let on.
+        count = max(min(len(points) / 4, 40 if self._size <= FEW_INPUTS else 8), 1)
+        bump = fitted(points, np.ones(len(points)), count, hint)
+        bump = replace(bump, spread=min(bump.spread, 1.5))
+        if hint is not None and hint.explained > 0.9 and (along := points @ hint.direction).min() > 1:
+            bump = Bump(tuple((hint.direction * np.median(along)).round(4).tolist()))
+        self.bumps.append(replace(bump, weight=max((one.weight for one in self.bumps), default=1.0) / 2))
+
+
+def _refitted(
+    bump: Bump, hits: np.ndarray, shares: np.ndarray, drawn: np.ndarray, scores: np.ndarray
+) -> Bump:
+    mass, owned = max(float(shares.sum()), 1e-9), shares > 1e-6 * shares.max()
+    hits, shares = hits[owned], shares[owned] / max(shares.max(), 1e-300)
+    if len(hits) < 12:
+        return replace(bump, weight=mass)
+    if shares.sum() ** 2 < 15 * (shares @ shares):  # a few weights must not pull the bump onto themselves
+        shares = np.minimum(shares, np.sort(shares)[-8])
+    count = shares.sum() ** 2 / (shares @ shares)
+    return replace(fitted(hits, shares, count, slope(drawn, scores)), weight=mass)
+
+
+def _near(points: np.ndarray, hint: Slope | None) -> np.ndarray:
+    """Those that lie in about the direction of the first, which is the nearest to the origin."""
+    direction = points[0] if hint is None else hint.direction
+    for _ in range(1 if hint else 3):
+        along = points @ direction
+        near = along >= 0.75 * along[0]
+        if points.shape[1] <= FEW_INPUTS:
+            near &= along >= 0.7 * np.linalg.norm(points, axis=1) * np.linalg.norm(direction)
+        near[0] = True
+        direction = points[near].mean(axis=0)
+    return near
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")
