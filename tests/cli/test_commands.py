@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -154,6 +155,7 @@ def test_a_study_with_a_neighbour_on_a_dask_cluster(command, expected):
         ("report study.py", 1, "study.py is not a rarely result"),
         ("demo drifted_wak", 1, "did you mean 'drifted-walk'"),
         ("demo --seed 0", 1, "--seed needs the name of a problem"),
+        ("demo ball-exit --paths 5", 1, "keeps no paths"),
         ("plan 1e-9", 2, "BUDGET"),
         ("plan 1e-9 3", 1, "does not pay for one particle"),
         ("", 2, "COMMAND"),
@@ -188,6 +190,36 @@ def test_an_error_in_the_study_shows_its_own_frames(old, new, place, cause, comm
     code, _, said = command("run", "study.py")
     assert (code, said.count('File "')) == (1, 1)
     assert f'study.py", {place}' in said and new in said and cause in said.splitlines()[-1]
+
+
+def test_frames_come_back_from_a_worker(command):
+    Path("study.py").write_text(STUDY.replace("0.3", "(0.3 if x.max() < 6 else 1 / 0)"), "utf-8")
+    code, _, said = command("run", "study.py", "--workers", "2")
+    assert (code, said.count('File "')) == (1, 1) and "line 4, in step" in said
+
+
+def test_compiled_code_has_no_frames_and_says_how_to_get_them(command):
+    scalar = STUDY.replace("x.shape", "").replace("vectorized", "compiled")
+    Path("study.py").write_text(scalar.replace("0.3", "0.3 * (1 // int(x < 6))"), "utf-8")
+    code, _, said = command("run", "study.py")
+    assert code == 1 and "step failed" in said and 'mode="python" shows the line' in said
+
+
+def test_a_scheduler_that_does_not_answer(command, monkeypatch):
+    monkeypatch.setattr("rarely.cli.commands._CONNECTING_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        code, _, said = command("run", "study.py", "--scheduler", f"127.0.0.1:{deaf.getsockname()[1]}")
+    assert (code, said.count("\n")) == (1, 1) and "cannot reach a Dask scheduler" in said
+
+
+def test_a_saved_mean_time(command):
+    exec(STUDY, names := {})
+    time = rarely.mean_time(names["event"].model, below=-3.0, seed=1, rtol=0.2)
+    time.save("time.nc")
+    assert strict(command("show", "time.nc", "--json")[1])["interval"] == [*time.interval()]
+    assert f"{time.calls:,} calls" in command("show", "time.nc")[1]
+    assert command("report", "time.nc")[0] == 0 and "seed=1" in Path("time.html").read_text("utf-8")
 
 
 def test_the_result_is_printed_though_it_cannot_be_saved(command, expected):

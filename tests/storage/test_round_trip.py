@@ -131,6 +131,11 @@ def test_states_of_plain_data_are_exact(reloaded):
     assert_same(second.states[3], np.eye(2, dtype=int))
 
 
+def test_a_folder_is_kept_by_name(reloaded):
+    with pytest.warns(UserWarning, match="without its files"):
+        assert reloaded(with_states(repeated(Path("a b")))).paths[0].states[0] == "a b"
+
+
 def test_other_objects_keep_their_fields_or_their_text_and_say_so(reloaded):
     @dataclasses.dataclass
     class Tank:

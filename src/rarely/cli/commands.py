@@ -32,6 +32,8 @@ def demo(options: Namespace) -> int:
     if options.name is None:
         return _list_gallery(options)
     problem = rarely.gallery.get(options.name)
+    if problem.is_mean_time and options.paths is not None:
+        raise ValueError(f"{problem.name} asks for a mean time, which keeps no paths: leave out --paths")
     _check_out(options.out, checkpoint=options.checkpoint)
     if not options.json:
         print(f"{problem.summary}.\nSource: {problem.source}.\n", flush=True)
@@ -126,6 +128,10 @@ def _deliver(result: Any, options: Namespace, remark: str = "", more: dict[str, 
 
 
 def _present(result: Any, as_json: bool, remark: str = "", more: dict[str, Any] | None = None) -> int:
+    if isinstance(result, rarely.Estimate) and result.seed is not None:
+        remark = (
+            f"\n{'cost':<14}{result.calls:,} calls in {result.seconds:.3g} s (seed {result.seed}){remark}"
+        )
     print(output.as_json(members.of(result) | (more or {})) if as_json else f"{result}{remark}", flush=True)
     return _code(result)
 

@@ -1,5 +1,6 @@
 """What to say of an error: one line, under the frames of the user's own code if it came from there."""
 
+import re
 import sys
 import sysconfig
 import traceback
@@ -8,8 +9,10 @@ from typing import Any
 
 import rarely
 from rarely.errors import ModelError
+from rarely.running.workers.tasks import WorkerTraceback
 
 _FORESEEN = (ValueError, TypeError, OSError, ModelError, MemoryError)
+_FRAME = re.compile(r'^  File "(.+)", line (\d+), in (.+)$', re.MULTILINE)
 _PACKAGE = Path(rarely.__file__).parent
 _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 
@@ -24,7 +27,8 @@ def explained(error: Exception) -> str:
     named = (frames and not isinstance(error, ModelError)) or not str(error)
     message = f"rarely: error: {type(error).__name__ + ': ' if named else ''}{error}"
     if not frames:
-        return message
+        hint = '. Compiled code leaves no traceback: mode="python" shows the line.'
+        return message + hint * (_is_from_compiled_code(error) and 'mode="python"' not in message)
     return "".join(
         ["Traceback (your code, most recent call last):\n", *traceback.format_list(frames), message]
     )
@@ -36,16 +40,22 @@ def show_warning(message: Any, category: Any, filename: str, lineno: int, *_: An
 
 
 def _users_frames(error: BaseException) -> list[traceback.FrameSummary]:
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
-    # A model's error is raised by the engine, from the user's own.
-    return (
-        frames + _users_frames(error.__cause__)
-        if isinstance(error, ModelError) and error.__cause__
-        else frames
-    )
+    frames, cause = list(traceback.extract_tb(error.__traceback__)), error.__cause__
+    if isinstance(cause, WorkerTraceback):
+        frames += [
+            traceback.FrameSummary(file, int(line), name) for file, line, name in _FRAME.findall(str(cause))
+        ]
+    elif isinstance(error, ModelError) and cause:  # the engine raises it from the user's own error
+        frames += _users_frames(cause)
+    return [frame for frame in frames if _is_users(frame.filename)]
+
+
+def _is_from_compiled_code(error: Exception) -> bool:
+    frames = traceback.extract_tb(error.__cause__.__traceback__) if error.__cause__ else []
+    return isinstance(error, ModelError) and any("compiled" in frame.filename for frame in frames[:1])
 
 
 def _is_users(filename: str) -> bool:
-    return not filename.startswith("<") and not any(
-        map(Path(filename).is_relative_to, [_PACKAGE, *_LIBRARIES])
-    )
+    if filename.startswith("<"):
+        return filename == "<dynamic-code>"  # cloudpickle's name for the file of a function that it sent
+    return not any(map(Path(filename).is_relative_to, [_PACKAGE, *_LIBRARIES]))

@@ -52,11 +52,12 @@ _TREE = Panel(
 def panels(result: Result) -> list[Panel]:
     """The plots for which this result has something to show."""
     is_static, has_paths = result._kind == "Static", bool(result._paths)
-    has_curves, was_reached = len(grids.edges(result)) > 0, result.log10 > -math.inf
+    bins = len(grids.edges(result)) - 1
+    has_curves, was_reached = bins > 0, result.log10 > -math.inf
     has_inputs = is_static and "shift" in result._means
     fits = {
         _TAIL: has_curves,
-        _DENSITY: has_curves and result._kind != "Hitting",
+        _DENSITY: bins > 2 and result._kind != "Hitting",
         _PATHS: has_paths and not is_static,
         _SAMPLES: has_paths and has_inputs,
         _IMPORTANCE: has_inputs,

@@ -115,6 +115,6 @@ def _draw_tree(ax: Any, at: np.ndarray, rows: np.ndarray) -> None:
         for k in range(len(at) - 1)
         for before, after in zip(heights[k], heights[k + 1], strict=True)
     }
-    ax.add_collection(LineCollection(sorted(edges), colors=MAIN, linewidths=0.9))
+    ax.add_collection(LineCollection(sorted(edges), colors=MAIN, linewidths=0.9, capstyle="round"))
     ax.plot(np.full(len(rows), at[-1]), heights[-1], ".", color=ACCENT, markersize=3)
     ax.autoscale_view()

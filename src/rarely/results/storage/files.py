@@ -129,6 +129,8 @@ def _add_estimate(contents: Contents, estimate: Estimate) -> None:
     contents.add("error", estimate.error, meaning="standard error")
     contents.add("precision/freedom", estimate._freedom)
     contents.add("precision/lognormal", np.int8(estimate._lognormal))
+    if estimate._bounds is not None:
+        contents.add("precision/bounds", estimate._bounds)
 
 
 def _read_estimate(contents: Contents, common: dict[str, Any]) -> Estimate:
@@ -138,6 +140,7 @@ def _read_estimate(contents: Contents, common: dict[str, Any]) -> Estimate:
         contents.texts.get("description", ""),
         _freedom=contents["precision/freedom"],
         _lognormal=bool(contents["precision/lognormal"]),
+        _bounds=contents.arrays.get("precision/bounds"),
         **common,
     )
 

@@ -1,6 +1,7 @@
 """States that are not numeric, as JSON: all that is plain data in them, and the text of the rest."""
 
 import dataclasses
+import os
 from enum import Enum
 from types import SimpleNamespace
 from typing import Any
@@ -26,6 +27,9 @@ def encoded(value: Any, changed: dict[str, str], within: tuple[int, ...] = ()) -
         return value
     if isinstance(value, complex):
         return ["complex", [value.real, value.imag]]
+    if isinstance(value, os.PathLike):
+        changed[kind.__name__] = "name, without its files"
+        return os.fsdecode(value)
     if len(within) < _DEEPEST and id(value) not in within and (found := _parts(value, not within)):
         if found[0] == "fields" and not isinstance(value, SimpleNamespace):
             changed[kind.__name__] = "fields"
