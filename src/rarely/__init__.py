@@ -44,6 +44,7 @@ _HOMES = {
     "load": "results.storage.files",
     "mean_time": "running.mean_time",
     "plan": "theory.design",
+    "quantile": "running.quantile",
     "step_bias": "running.step_bias",
 }
 _MODULES = ("gallery", "plots", "theory")
@@ -86,6 +87,7 @@ if TYPE_CHECKING:
     from rarely.results.storage.files import load as load
     from rarely.running.estimate import estimate as estimate
     from rarely.running.mean_time import mean_time as mean_time
+    from rarely.running.quantile import quantile as quantile
     from rarely.running.step_bias import step_bias as step_bias
     from rarely.theory.design import Plan as Plan
     from rarely.theory.design import plan as plan

@@ -10,6 +10,8 @@ from rarely.results.shown import Shown
 from rarely.results.spread import LEAST_FREEDOM, freedom, log_margins, quantile_of_t
 from rarely.results.versions import versions
 
+REACHES = np.arange(1, 301) / 50  # in standard deviations of a normal law: the columns of `_bounds`
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Shown):
@@ -28,6 +30,7 @@ class Estimate(Shown):
     seed: int | None = None
     _freedom: Any = field(default=math.inf, kw_only=True)
     _lognormal: bool = field(default=False, kw_only=True)
+    _bounds: np.ndarray | None = field(default=None, kw_only=True)  # of an interval with no formula
     _versions: dict[str, str] = field(default_factory=versions, kw_only=True)
 
     @property
@@ -42,6 +45,9 @@ class Estimate(Shown):
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         if self._lognormal and not 0 < self.value < math.inf:  # a time that is nil, or was never seen to end
             return 0.0, 0.0 if self.value == 0 else math.inf
+        if self._bounds is not None:
+            column = np.searchsorted(REACHES[:-1], quantile_of_t(math.inf, confidence))
+            return plain(self._bounds[0, column]), plain(self._bounds[1, column])
         if self._lognormal:
             under, over = log_margins(self.relative_error**2, self._freedom, confidence)
             return plain(self.value * np.exp(under)), plain(self.value * np.exp(over))
@@ -52,7 +58,9 @@ class Estimate(Shown):
         return float(self.value)
 
     def __repr__(self) -> str:
-        value, low, high = (_shown(number) for number in (self.value, *self.interval()))
+        sharp = self._bounds is not None and 0 < self.relative_error < 1e-3
+        digits = min(math.ceil(2 - math.log10(self.relative_error)), 17) if sharp else 5
+        value, low, high = (_shown(number, digits) for number in (self.value, *self.interval()))
         lines = [f"{self.description or 'estimate'}: {value}  (95% interval {low} to {high})"]
         return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
 
@@ -88,5 +96,5 @@ def _few_lines(carriers: float) -> str:
     return f"only about {carriers:.1f} independent lines carry this mean. Use more runs, particles or paths."
 
 
-def _shown(value: Any) -> str:
-    return f"{value:.5g}" if np.ndim(value) == 0 else np.array2string(value, precision=4, threshold=12)
+def _shown(value: Any, digits: int) -> str:
+    return f"{value:.{digits}g}" if np.ndim(value) == 0 else np.array2string(value, precision=4, threshold=12)
