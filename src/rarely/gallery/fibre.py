@@ -25,7 +25,7 @@ _INVERSE = np.fft.ifft(np.eye(_POINTS))
 
 
 def fibre_pulse(
-    threshold: float = 3.0, delay: float = 0.5, dispersion: float = 0.2, nonlinearity: float = 0.05
+    threshold: float = 3.25, delay: float = 0.5, dispersion: float = 0.2, nonlinearity: float = 0.05
 ) -> Problem:
     """The pulse starts as a Gaussian of rms width sqrt(2), in which dispersion and Kerr effect balance."""
     walk_off = checks.number("delay", delay) / 2 * np.outer([1, -1], _FREQUENCIES)

@@ -1,0 +1,94 @@
+"""Small models that run in every mode, and a quiet way to estimate them."""
+
+import dataclasses
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+from statistics_help import assert_close
+
+import rarely
+
+MODES = ["compiled", "vectorized", "python"]
+every_mode = pytest.mark.parametrize("mode", MODES)
+
+
+def driven(move, noise, mode):
+    """The step `move(x, t, z)`, with z a "normal" or a "uniform" for each particle."""
+    if mode == "vectorized":
+        draw = {"normal": "standard_normal", "uniform": "random"}[noise]
+        return lambda x, t, rng: move(x, t, getattr(rng, draw)(len(t)))
+    if noise == "normal":
+        return lambda x, t, rng: move(x, t, rng.standard_normal())
+    return lambda x, t, rng: move(x, t, rng.random())
+
+
+def chain(move, start, mode, noise="normal", **options):
+    return rarely.Markov(driven(move, noise, mode), start, mode=mode, **options)
+
+
+def gaussian_walk(mode, start=0.0, **options):
+    return chain(lambda x, t, z: x + z, start, mode, **options)
+
+
+def ruin(mode):
+    """Up with chance 0.4 and down otherwise, from 1."""
+    return chain(lambda x, t, u: x + 2 * (u < 0.4) - 1, 1, mode, "uniform")
+
+
+def ruin_probability(top):
+    return 0.5 / (1.5**top - 1)
+
+
+def climb_or_die(chance, mode):
+    """From 0, up by one with this chance, and otherwise to -1."""
+    return chain(lambda x, t, u: (x + 2) * (u < chance) - 1, 0, mode, "uniform")
+
+
+def splitters(particles, levels, factor):
+    """One of each method that splits the paths of a Hitting event."""
+    return [
+        rarely.FixedEffort(particles, levels),
+        rarely.AdaptiveSplitting(particles, keep=0.5),
+        rarely.LastParticle(particles),
+        rarely.FixedSplitting(particles, levels, factor, roulette=True),
+    ]
+
+
+def quietly(event, method, **options):
+    """For results that are meant to be rough, or are checked for their warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rarely.ReliabilityWarning)
+        return rarely.estimate(event, method, **{"seed": 1, "workers": 1} | options)
+
+
+def sharply(event, method, rtol=0.045, **options):
+    """Precise enough to show a bias of 10%, and with nothing to warn of."""
+    result = quietly(event, method, rtol=rtol, **options)
+    assert result.reliable, result.warnings
+    return result
+
+
+def same_bits(first, second):
+    return np.array_equal(first.runs, second.runs) and (first.calls, first.interval()) == (
+        second.calls,
+        second.interval(),
+    )
+
+
+def assert_mean_is(estimate, exact, **options):
+    """An `Estimate` of one number or several, judged by its own error bar."""
+    for value, error, wanted in np.broadcast(estimate.value, estimate.error, exact):
+        assert_close(value, error, wanted, **options)
+
+
+def peak_memory(event, method, **options):
+    """Of one run, without the compiler's."""
+    quietly(event, dataclasses.replace(method, particles=10), runs=1, **options)
+    tracemalloc.start()
+    try:
+        quietly(event, method, runs=1, **options)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
