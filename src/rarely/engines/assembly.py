@@ -5,26 +5,29 @@ from typing import Any
 from rarely.engines.diffusion import diffusion_mover
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import Function, Kit
-from rarely.engines.loop import build_loop
+from rarely.engines.loop import build_loop, build_observer
 from rarely.engines.movers import jump_mover, markov_mover
 from rarely.events import SteadyState
 from rarely.models.dynamic import Diffusion, Jump
 
 
-def assemble(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> Function:
+def assemble(
+    kit: Kit, dynamics: Dynamics, functions: dict[str, Function], build: Function = build_loop
+) -> Function:
     model, event = dynamics.model, dynamics.event
-    build = (
+    mover = (
         diffusion_mover if isinstance(model, Diffusion) else jump_mover if isinstance(model, Jump) else None
     )
-    return build_loop(
+    observe = build_observer(
         kit,
-        (build or markov_mover)(kit, dynamics, functions),
         score=functions.get("score") or kit.inline(_itself),
         guide=functions.get("guide"),
         before=functions.get("before"),
         sign=event._sign,
         dt=float(model.dt),
-        dwells=isinstance(event, SteadyState),
+    )
+    return build(
+        kit, (mover or markov_mover)(kit, dynamics, functions), observe, dwells=isinstance(event, SteadyState)
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from rarely.engines.backend import Leg
 from rarely.engines.batch_calls import BatchCalls
 from rarely.engines.diffusion import BLOWN_UP, NUDGE
+from rarely.engines.movers import BAD_RATE
 from rarely.engines.particles import CLOCK, GUIDE, SCORE, TALLY
 from rarely.models.dynamic import Diffusion, Jump
 
@@ -63,9 +64,7 @@ class _JumpMover(_MarkovMover):
 
     def _rates(self, name: str, x: Array, clock: Array, count: int) -> Array:
         rates = self.calls.columns(name, x, clock, (count,))
-        self.calls.require(
-            name, (rates >= 0) & (rates < math.inf), "a rate is negative, infinite or NaN", x, clock
-        )
+        self.calls.require(name, (rates >= 0) & (rates < math.inf), BAD_RATE, x, clock)
         return rates
 
 

@@ -28,6 +28,7 @@ _REFRESH = 16  # far from the barriers, steps between two measurements of the sc
 def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> Mover:
     assert dynamics.vector is not None
     lend, assign, real, model = kit.lend, kit.assign, kit.real, dynamics.model
+    strict, sqrt = kit.strict, kit.sqrt
     size, shape, dt = dynamics.vector.size, dynamics.noise_shape, float(model.dt)
     full, varies, weighted = len(shape) == 2, "noise" in functions, "proposal" in functions
     sources, entries, stride = shape[1] if full else size, math.prod(shape), int(bool(shape))
@@ -70,7 +71,7 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
     ) -> Any:
         reached = clock + 1.0 if clock + 1.0 < stop else stop
         span = (reached - clock) * dt
-        root = math.sqrt(span)
+        root = sqrt(span)
         if varies:
             scene[DOING] = IN_NOISE
             assign(floats, varying, entries, noise(lend(x, room), clock * dt))
@@ -95,7 +96,9 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
         for row in range(size):
             x[row] += 0.5 * span * (floats[spare + row] - floats[row])
             if not abs(x[row]) < math.inf:
-                raise ValueError(BLOWN_UP)
+                if strict:
+                    raise ValueError(BLOWN_UP)
+                x[row] = math.nan
         return x, reached, log_ratio
 
     own_score, sign = "score" not in functions, dynamics.event._sign
@@ -104,7 +107,7 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
     @kit.inline
     def score_variance(x: Any, value: float, span: float, room: Any, floats: Any) -> float:
         """The smaller of the two one-sided slopes is used, so that a jump of the score is not a slope."""
-        nudge, total = NUDGE * math.sqrt(span), 0.0
+        nudge, total = NUDGE * sqrt(span), 0.0
         for row in range(size):
             floats[spare + row] = x[row]
         for column in range(sources):
@@ -134,10 +137,12 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
             if steps % _REFRESH == 1 or (target - last) * (target - value) < near or over_floor < near:
                 variance = score_variance(x, value, span, room, floats)
         peak = value if value > peak else peak
+        # Drawn whether needed or not: a branch would cost more.
+        lift, dip = rng.standard_exponential(), rng.standard_exponential()
         if (peak - last) * (peak - value) < FAR * variance:
-            top = 0.5 * (last + value + math.sqrt(rise * rise + 2 * variance * rng.standard_exponential()))
+            top = 0.5 * (last + value + sqrt(rise * rise + 2 * variance * lift))
             peak = top if top > peak else peak
-        fell = over_floor < FAR * variance and 2 * over_floor < variance * rng.standard_exponential()
+        fell = 2 * over_floor < variance * dip
         if fell and (peak < target or last - floor < target - last):  # the nearer barrier comes first
             return clock, value, -math.inf, peak if peak < target else last, variance
         if peak < target:
@@ -150,4 +155,6 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
             x[0], value = sign * target, target
         return clock, value, math.inf, peak, variance
 
-    return Mover(move, varying + (entries if varies else 0), bridge if dynamics.bridged else None)
+    return Mover(
+        move, (IN_DRIFT, BLOWN_UP), varying + (entries if varies else 0), bridge if dynamics.bridged else None
+    )

@@ -30,7 +30,9 @@ class Kit(NamedTuple):
     adopt: Function  # (x, y, room) -> y as the new x; raises if it holds NaN or is of another kind
     assign: Function  # (floats, offset, count, value): copy in what a user's function returned
     real: Function  # (value) -> a float; raises for anything but one number
+    sqrt: Function
     new_rng: Function  # () -> a generator
     seed: Function  # (rng, key, block)
     add: Function  # (counters, i, amount) -> the counter as it was, safely among threads
     peek: Function  # (flags, i) -> the flag as it is now, though another thread may set it
+    strict: bool = True  # does a fault raise at once? If not, it is passed on as NaN

@@ -20,22 +20,11 @@ def settings(leg: Leg, trail_room: int) -> tuple[Any, ...]:
     return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from, *rules)
 
 
-def build_loop(
-    kit: Kit,
-    mover: Mover,
-    *,
-    score: Function,
-    guide: Function | None,
-    before: Function | None,
-    sign: float,
-    dt: float,
-    dwells: bool,
+def build_observer(
+    kit: Kit, *, score: Function, guide: Function | None, before: Function | None, sign: float, dt: float
 ) -> Function:
-    """Close the loop over one model and event. Its flags are constants, which a compiler folds away."""
-    pointer, load, store, note, lend, real = kit.pointer, kit.load, kit.store, kit.note, kit.lend, kit.real
-    make_room, new_rng, seed, add, peek = kit.room, kit.new_rng, kit.seed, kit.add, kit.peek
-    move, bridge, scratch = mover.move, mover.bridge, kit.scratch(mover.scratch)
-    guided, has_predicate, bridged = guide is not None, before is not None, bridge is not None
+    lend, real, strict = kit.lend, kit.real, kit.strict
+    guided, has_predicate = guide is not None, before is not None
 
     @kit.inline
     def observe(x: Any, clock: float, target: float, floor: float, rules: Any, room: Any, scene: Any) -> Any:
@@ -47,7 +36,7 @@ def build_loop(
             return value, math.inf
         if value <= floor:
             return value, -math.inf
-        if value != value:
+        if strict and value != value:
             raise ValueError("it returned NaN")
         if has_predicate and heeds_before:
             scene[DOING] = IN_BEFORE
@@ -57,9 +46,19 @@ def build_loop(
         if guided and clock < end:
             scene[DOING] = IN_GUIDE
             height = real(guide(lend(x, room), clock * dt))  # type: ignore[misc]
-            if height != height:
+            if strict and height != height:
                 raise ValueError("it returned NaN")
         return value, -LARGEST if height < -LARGEST else LARGEST if height > LARGEST else height
+
+    return observe
+
+
+def build_loop(kit: Kit, mover: Mover, observe: Function, *, dwells: bool) -> Function:
+    """Close the loop over one model and event. Its flags are constants, which a compiler folds away."""
+    pointer, load, store, note = kit.pointer, kit.load, kit.store, kit.note
+    make_room, new_rng, seed, add, peek = kit.room, kit.new_rng, kit.seed, kit.add, kit.peek
+    move, bridge, scratch = mover.move, mover.bridge, kit.scratch(mover.scratch)
+    bridged = bridge is not None
 
     def loop(numbers: Any, buffers: Any, trail: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
         (sources, count, columns, rungs, trail_room), limits, ends_at = numbers

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import DOING, IN_PROPOSAL, IN_RATES, IN_STEP, Function, Kit
 
+BAD_RATE = "a rate is negative, infinite or NaN"
+
 
 class Mover(NamedTuple):
     move: Function  # (x, clock, stop, log_ratio, rng, room, floats, scene) -> x, clock, log_ratio
+    fault: tuple[float, str]  # the function to blame, and why, if a move that is not strict gives NaN
     scratch: int = 0  # how many floats it needs
     bridge: Function | None = None
 
@@ -31,13 +34,13 @@ def markov_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -
         scene[DOING] = IN_STEP
         return adopt(x, step(x, clock * dt, rng), room), clock + 1.0, log_ratio
 
-    return Mover(move)
+    return Mover(move, (IN_STEP, "it returned NaN"))
 
 
 def jump_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> Mover:
     """Exact simulation (Gillespie 1977). A holding time cut short at `stop` loses nothing."""
     assert dynamics.moves is not None
-    lend, assign, rates = kit.lend, kit.assign, functions["rates"]
+    lend, assign, strict, rates = kit.lend, kit.assign, kit.strict, functions["rates"]
     count, size = dynamics.moves.shape
     moves = kit.constant(dynamics.moves.ravel())
     weighted = "proposal" in functions
@@ -47,9 +50,10 @@ def jump_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> 
     def total_of(floats: Any, offset: int) -> float:
         total = 0.0
         for i in range(offset, offset + count):
-            if not 0.0 <= floats[i] < math.inf:
-                raise ValueError("a rate is negative, infinite or NaN")
-            total += floats[i]
+            sound = (floats[i] >= 0.0) & (floats[i] < math.inf)
+            if strict and not sound:
+                raise ValueError(BAD_RATE)
+            total += floats[i] if sound else math.nan
         return total
 
     @kit.inline
@@ -80,9 +84,13 @@ def jump_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> 
             passed += floats[used + i]
             chosen += passed <= point
         for i in range(size):
-            x[i] += moves[chosen * size + i]
+            if strict:
+                x[i] += moves[chosen * size + i]
+            else:  # in lanes, constants beat a table
+                for other in range(count):
+                    x[i] += moves[other * size + i] * (other == chosen)
         if weighted:
             log_ratio += math.log(floats[chosen] / floats[count + chosen])
         return x, clock + hold, log_ratio
 
-    return Mover(move, count + used)
+    return Mover(move, (IN_RATES, BAD_RATE), count + used)

@@ -73,6 +73,12 @@ class Particles:
         nodes = None if self.nodes is None else self.nodes[indices]
         return Particles(self.states.take(indices, 0), self.table.take(indices, 1), nodes, self.lineage)
 
+    def forgotten(self) -> "Particles":
+        """The same, but that the next engine to move them will look at them anew."""
+        table = self.table.copy()
+        table[SCORE] = np.nan
+        return Particles(self.states, table)
+
     def put(self, indices: np.ndarray, others: "Particles") -> None:
         if self.states.dtype != others.states.dtype:  # a vectorized step may turn integers into floats
             self.states = self.states.astype(np.result_type(self.states, others.states))

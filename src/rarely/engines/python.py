@@ -113,6 +113,7 @@ def _kit(dynamics: Dynamics, streams: BlockStreams) -> Kit:
         adopt=_adopt,
         assign=_assign,
         real=real,
+        sqrt=math.sqrt,
         new_rng=lambda: rng,
         seed=lambda _, key, block: streams.enter(block),
         add=add,

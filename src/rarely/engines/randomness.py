@@ -6,6 +6,7 @@ generator kept in a state is seeded afresh in each clone. Any other source is re
 
 import copy
 import random
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -64,7 +65,11 @@ class Seeding:
     """Runs work on block streams. Seeding the global ones is slow, so it waits until a model uses them."""
 
     def __init__(self, functions: dict[str, Any]) -> None:
-        self.uses_global = any(global_source(function) for function in functions.values())
+        self.uses_global = self._plainly = any(global_source(function) for function in functions.values())
+
+    def __getstate__(self) -> dict[str, bool]:
+        """A worker finds out for itself: another thread may have moved the streams here."""
+        return {"uses_global": self._plainly, "_plainly": self._plainly}
 
     def run(self, work: Callable[[BlockStreams], _Answer], key: np.ndarray) -> _Answer:
         if not self.uses_global:
@@ -79,7 +84,10 @@ class Seeding:
 
 def _global_position() -> tuple[Any, ...]:
     state: Any = np.random.get_state(legacy=False)["state"]
-    return (state["pos"], state["key"][0]) if "key" in state else (repr(state),), random.getstate()[1][::312]
+    position = (state["pos"], state["key"][0]) if "key" in state else (repr(state),)
+    # Dask itself draws from `random`. Taking that for the model would make a worker's threads take turns.
+    beside_dask = "distributed" in sys.modules and threading.current_thread() is not threading.main_thread()
+    return position, beside_dask or random.getstate()[1][::312]
 
 
 def global_source(function: Any) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 from rarely.engines.backend import NO_LIMIT, Backend
 from rarely.engines.choice import dynamic_backend
 from rarely.engines.engine import Engine, Watch
+from rarely.engines.lookahead import Lookahead
 from rarely.engines.static.backend import StaticBackend
 from rarely.engines.static.engine import StaticEngine
 from rarely.events import Static
@@ -34,17 +35,22 @@ class Supply:
             self._backends = self._backends or [(None, StaticBackend(self.event))]
             proposal = None
         for known, backend in self._backends:
-            if known is proposal:
+            if known is proposal or (isinstance(known, Lookahead) and known == proposal):
                 return backend
-        self._backends.append((proposal, dynamic_backend(self.event, proposal, self.workspace)))
-        return self._backends[-1][1]
+        if isinstance(proposal, Lookahead):  # it changes the guide, where a proposal changes the moves
+            backend = dynamic_backend(proposal.guided(self.event, self.backend()), None, self.workspace)
+        else:
+            backend = dynamic_backend(self.event, proposal, self.workspace)
+        self._backends.append((proposal, backend))
+        return backend
 
     def engine(self, phase: int, number: int, proposal: Any = None, **options: Any) -> Any:
         seed = np.random.SeedSequence(self.seed, spawn_key=(phase, number))
         options.setdefault("threads", self.threads)
         kind = StaticEngine if isinstance(self.event, Static) else Engine
         backend = self.relay(self.backend(proposal), (phase, number))
-        return kind(self.event, backend, seed, watch=self.watch, **options)
+        event = backend.dynamics.event if isinstance(proposal, Lookahead) else self.event
+        return kind(event, backend, seed, watch=self.watch, **options)
 
     def scout(self, phase: int = PILOT, proposal: Any = None) -> Any:
         """An engine for work that precedes the runs. Its calls are charged to the study."""

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rarely import jit
-from rarely.engines.particles import Particles
+from rarely.engines.particles import LARGEST, Particles
 from rarely.methods.learned_guide import MOST_KNOTS, LearnedGuide
+from rarely.results.knots import located
 
 
 class Allotment(NamedTuple):
@@ -24,7 +25,9 @@ class Allotment(NamedTuple):
 
 
 def allot(guide: LearnedGuide, particles: Particles, log_weights: np.ndarray, reserve: float) -> Allotment:
-    merits, log_favours, bins = _chances(guide._link, guide._index(particles), particles.guide, log_weights)
+    index = guide._index(particles)
+    bins = located(guide._link[0], index)
+    merits, log_favours = _chances(guide._link, index, bins, particles.guide, log_weights)
     log_unit = float(merits.max())
     if log_unit == -math.inf:
         return Allotment(merits, log_favours, log_unit, 0.0, 0.0)
@@ -37,21 +40,20 @@ def allot(guide: LearnedGuide, particles: Particles, log_weights: np.ndarray, re
 
 @jit.cached
 def _chances(
-    link: np.ndarray, index: np.ndarray, guides: np.ndarray, log_weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    count, knots, logs, slopes = len(index), link[0], link[1], link[2]
-    log_merits, log_favours, bins = np.empty(count), np.empty(count), np.empty(count, np.uint8)
-    lowest, highest = knots[0], knots[np.isfinite(knots).sum() - 1]
-    for i in range(count):
-        value = min(max(index[i], lowest), highest)
-        knot = np.uint64(0)
-        for bit in (32, 16, 8, 4, 2, 1):
-            knot += np.uint64(bit) * np.uint64(knots[knot + np.uint64(bit)] <= value)
-        log_favours[i] = favour = logs[knot] + slopes[knot] * (value - knots[knot])
+    link: np.ndarray, index: np.ndarray, bins: np.ndarray, guides: np.ndarray, log_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Decided particles get no merit, and are moved to a bin of their own."""
+    knots, logs, slopes = link[0], link[1], link[2]
+    log_merits, log_favours = np.empty(len(index)), np.empty(len(index))
+    for i in range(len(index)):
+        beyond = index[i] - knots[bins[i]]
+        beyond = beyond if beyond > 0 else 0.0
+        log_favours[i] = logs[bins[i]] + slopes[bins[i]] * (beyond if beyond < LARGEST else 0.0)
+    for i in range(len(index)):
         undecided = abs(guides[i]) < math.inf
-        log_merits[i] = log_weights[i] + favour if undecided else -math.inf
-        bins[i] = knot if undecided else MOST_KNOTS
-    return log_merits, log_favours, bins
+        log_merits[i] = log_weights[i] + log_favours[i] if undecided else -math.inf
+        bins[i] = bins[i] if undecided else np.uint16(MOST_KNOTS)
+    return log_merits, log_favours
 
 
 @jit.cached
@@ -74,7 +76,7 @@ def _top_up(
     starved = used & (held < share)
     needy, count = np.empty(len(merits), np.uint32), 0
     for i in range(len(merits)):
-        needy[count] = i
+        needy[np.uint64(count)] = i
         count += starved[bins[i]]
     heaviest, masses, lots = np.full(MOST_KNOTS, -1e300), np.zeros(MOST_KNOTS), np.empty(count)
     for i in needy[:count]:

@@ -47,11 +47,8 @@ class LearnedGuide:
 
     @cached_property
     def _link(self) -> np.ndarray:
-        """The knots, padded for a search of fixed length, and the value and the slope after each."""
-        link, count = np.zeros((3, MOST_KNOTS)), len(self.knots)
-        link[0], link[0, :count], link[1, :count] = np.inf, self.knots, self.logs
-        link[2, : count - 1] = np.diff(self.logs) / np.diff(self.knots)
-        return link
+        """The knots, and the value at each and the slope after it."""
+        return np.array([self.knots, self.logs, np.append(np.diff(self.logs) / np.diff(self.knots), 0.0)])
 
     @cached_property
     def _table(self) -> np.ndarray:

@@ -45,16 +45,28 @@ def systematic(weights: np.ndarray, count: int, offset: float) -> np.ndarray:
     last = len(weights) - 1
     while last > 0 and weights[last] == 0:
         last -= 1
-    scale, passed = count / weights.sum(), 0.0
+    scale, passed = count / _total(weights), 0.0
     parents = np.zeros(count + 1, np.int64)
     for i in range(last):
         passed += weights[i]
-        parents[min(math.ceil(passed * scale - offset), count)] = i + 1
+        parents[np.uint64(min(np.ceil(passed * scale - offset), count))] = i + 1
     latest = 0
     for k in range(count):
         latest = max(latest, parents[k])
         parents[k] = latest
     return parents[:count]
+
+
+@jit.cached
+def _total(weights: np.ndarray) -> float:
+    """In four sums, so that an addition need not wait for the last."""
+    a = b = c = d = 0.0
+    whole = len(weights) // 4 * 4
+    for i in range(0, whole, 4):
+        j = np.uint64(i)
+        a, b = a + weights[j], b + weights[j + np.uint64(1)]
+        c, d = c + weights[j + np.uint64(2)], d + weights[j + np.uint64(3)]
+    return a + b + c + d + weights[whole:].sum()
 
 
 def favour(

@@ -11,11 +11,12 @@ import numpy as np
 
 from rarely import jit
 from rarely.engines.particles import LARGEST
+from rarely.results.knots import located
 from rarely.results.spread import GROUPS
 
 MOST_KNOTS = 768
 NOTHING = -1e300  # the log scale of a row without weight; unlike -inf, it can be subtracted
-_BUFFERED = 2**17
+_BUFFERED = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,7 @@ class Outcomes:
 
     def compact(self) -> None:
         """Make it small enough to keep or to send."""
-        if self._count > 2**14:
+        if self._count > 2**16:
             self.sketch()
         elif len(self._waiting) > 1:
             self._waiting = [self._joined()]
@@ -104,7 +105,9 @@ class Outcomes:
             values, log_weights, groups, signs = self._joined()
             values = np.clip(values, -LARGEST, LARGEST)
             knots = _knots(values, self._kept)
-            self._fold(Sketch(knots, *_cumulate(values, log_weights, groups, signs, knots)))
+            self._fold(
+                Sketch(knots, *_cumulate(values, log_weights, groups, signs, knots, located(knots, values)))
+            )
             self._waiting, self._count = [], 0
         return self._sketch
 
@@ -137,22 +140,23 @@ def _knots(values: np.ndarray, kept: float) -> np.ndarray:
 
 @jit.cached
 def _cumulate(
-    values: np.ndarray, log_weights: np.ndarray, groups: np.ndarray, signs: np.ndarray, knots: np.ndarray
+    values: np.ndarray,
+    log_weights: np.ndarray,
+    groups: np.ndarray,
+    signs: np.ndarray,
+    knots: np.ndarray,
+    cells: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows, cells = 2 * len(knots), np.empty(len(values), np.int32)
+    rows = 2 * len(knots)
     scales, masses = np.full(rows, NOTHING), np.zeros((rows, GROUPS + 1))
     for i in range(len(values)):
-        knot, span = 0, len(knots)
-        while span > 1:  # a search without a branch to mispredict
-            knot += (span >> 1) * (knots[knot + (span >> 1)] <= values[i])
-            span -= span >> 1
-        cells[i] = cell = 2 * knot + (knots[knot] < values[i])
-        scales[cell] = max(scales[cell], log_weights[i])
+        cells[i] = 2 * cells[i] + (knots[cells[i]] < values[i])
+        scales[cells[i]] = max(scales[cells[i]], log_weights[i])
     for row in range(rows - 2, -1, -1):
         scales[row] = max(scales[row], scales[row + 1])
     for i in range(len(values)):
         weight = math.exp(log_weights[i] - scales[cells[i]])
-        masses[cells[i], groups[i]] += signs[i] * weight
+        masses[cells[i], np.uint8(groups[i])] += signs[i] * weight
         masses[cells[i], GROUPS] += signs[i] * weight * weight
     for row in range(rows - 2, -1, -1):
         factor = math.exp(scales[row + 1] - scales[row])

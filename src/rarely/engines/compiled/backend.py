@@ -9,8 +9,10 @@ import numpy as np
 
 from rarely.engines import loop
 from rarely.engines.backend import FINISHED, TRAIL_FULL, DynamicBackend, Leg, Moved, Trail
+from rarely.engines.compiled.eligibility import suits_lockstep
 from rarely.engines.compiled.functions import NotCompilable
 from rarely.engines.compiled.kernels import kernels_for, potential_kernel
+from rarely.engines.compiled.lockstep import LANES, NOTE_OFFSET
 from rarely.engines.compiled.threads import on_threads
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import DOING, FUNCTIONS, WHEN
@@ -39,7 +41,7 @@ class CompiledBackend(DynamicBackend):
         return CompiledBackend, (self.dynamics,)
 
     def block_size(self, count: int) -> int:
-        return min(512, max(4, count // 32))
+        return min(LANES, max(4, count // 32))
 
     def start(self, count: int, key: np.ndarray) -> np.ndarray:
         batch = self._empty(count)
@@ -113,11 +115,13 @@ class CompiledBackend(DynamicBackend):
             out.table,
         )
         settings, counters = loop.settings(leg, len(trail[2])), np.zeros(loop.COUNTERS, np.int64)
+        kernel = (suits_lockstep(leg) and self.kernels.lockstep()) or self.kernels.loop
 
         def work() -> tuple[int, np.ndarray, np.ndarray]:
-            noted, scene = np.empty(self._work_bytes, np.uint8), np.empty(_CACHE_LINES // 8)
+            memory = np.empty(NOTE_OFFSET + self._work_bytes, np.uint8)
+            scene, noted = memory[:NOTE_OFFSET].view(float), memory[NOTE_OFFSET:]
             try:
-                ending = self.kernels.loop(settings, buffers, trail, counters, halt, noted, scene)
+                ending = kernel(settings, buffers, trail, counters, halt, noted, scene)
             except Exception as error:
                 counters[loop.ABANDONED] = 1
                 function, when = FUNCTIONS[int(scene[DOING])], scene[WHEN] * self.dynamics.model.dt

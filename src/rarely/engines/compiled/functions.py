@@ -1,11 +1,13 @@
 """Handing a user's plain functions, and the helpers that they call, to Numba."""
 
+import math
 import re
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 
+from rarely.engines.compiled import intrinsics
 from rarely.engines.randomness import global_source
 from rarely.engines.references import references, users_function
 
@@ -75,8 +77,8 @@ def _rebuilt(value: Any, done: dict[Any, Any], inlined: bool = False) -> Any:
     outside: dict[str, Any] = {}
     for (name, *attributes), found in references(function).items():
         root = outside.get(name, originals[name].cell_contents if name in cells else names.get(name))
-        is_helper = users_function(found) is not None
-        outside[name] = _replaced(root, attributes, _rebuilt(found, done)) if is_helper else root
+        stand_in = intrinsics.sqrt if found is math.sqrt else _rebuilt(found, done)
+        outside[name] = root if stand_in is found else _replaced(root, attributes, stand_in)
     for name, found in outside.items():
         if name in cells:
             cells[name].cell_contents = found

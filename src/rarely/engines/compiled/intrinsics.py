@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np import arrayobj
 
+_IN_REGISTERS = 64  # bytes
 _ON_STACK = 2048  # bytes; the compiler can keep a small stack buffer in registers
 
 
@@ -45,15 +46,52 @@ def real(_: Any, value: Any) -> Any:
     return types.float64(types.float64), lambda context, builder, signature, arguments: arguments[0]
 
 
-def stack_floats(size: int) -> Any:
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    """The instruction itself. Numba calls the C library's function, which no loop can be vectorised around."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [ir.DoubleType()]), arguments)
+
+    return types.float64(types.float64), emit
+
+
+def stack_floats(size: int, kind: Any = types.float64) -> Any:
     @intrinsic
     def scratch(_: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return cgutils.alloca_once(builder, ir.DoubleType(), size=max(size, 1))
+            return cgutils.alloca_once(builder, context.get_data_type(kind), size=max(size, 1))
 
-        return types.CPointer(types.float64)(), emit
+        return types.CPointer(kind)(), emit
 
     return scratch
+
+
+def stack_integers(size: int) -> Any:
+    return stack_floats(size, types.int64)
+
+
+@intrinsic
+def as_bytes(_: Any, start: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(builder.bitcast(arguments[0], ir.IntType(8).as_pointer()), [arguments[1]])
+
+    return types.CPointer(types.uint8)(start, types.int64), emit
+
+
+def copier(stride: int) -> Any:
+    """(bytes, i, other bytes, j): copy the j-th state there to the i-th place here."""
+
+    @intrinsic
+    def copy(_: Any, base: Any, index: Any, other: Any, other_index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            places = _address(builder, arguments[:2], stride), _address(builder, arguments[2:], stride)
+            cgutils.raw_memmove(builder, *places, cgutils.intp_t(stride), 1)
+            return context.get_dummy_value()
+
+        return types.none(base, types.int64, other, types.int64), emit
+
+    return copy
 
 
 def room_for(size: int) -> Any:
@@ -73,12 +111,14 @@ def room_for(size: int) -> Any:
 
 
 def reader(kind: Any, stride: int, shape: tuple[int, ...]) -> Any:
-    """(bytes, i) -> the i-th state there; an array state is a view, which owns nothing."""
+    """(bytes, i) -> the i-th state there; an array or a pointer is a view, which owns nothing."""
 
     @intrinsic
     def read(_: Any, base: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             address = _address(builder, arguments, stride)
+            if isinstance(kind, types.CPointer):
+                return _typed(context, builder, address, kind.dtype)
             if not isinstance(kind, types.Array):
                 return context.unpack_value(builder, kind, _typed(context, builder, address, kind))
             item = context.get_abi_sizeof(context.get_data_type(kind.dtype))
@@ -106,9 +146,11 @@ def writer(kind: Any, stride: int) -> Any:
     def write(_: Any, base: Any, index: Any, state: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             address = _address(builder, arguments, stride)
-            if isinstance(kind, types.Array):
+            if isinstance(kind, types.CPointer):
+                _copy_array(context, builder, address, arguments[2], kind.dtype, stride)
+            elif isinstance(kind, types.Array):
                 source = context.make_array(kind)(context, builder, arguments[2]).data
-                cgutils.raw_memmove(builder, address, source, cgutils.intp_t(stride), 1)
+                _copy_array(context, builder, address, source, kind.dtype, stride)
             else:
                 context.pack_value(builder, kind, arguments[2], _typed(context, builder, address, kind))
             return context.get_dummy_value()
@@ -135,6 +177,21 @@ def converter(kind: Any) -> Any:
 
 
 @intrinsic
+def spread(_: Any, floats: Any, offset: Any, numbers: Any) -> Any:
+    """Write a tuple of numbers as floats, with no loop."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.gep(arguments[0], [arguments[1]])
+        for i, field in enumerate(zip(cgutils.unpack_tuple(builder, arguments[2]), numbers, strict=True)):
+            builder.store(
+                context.cast(builder, *field, types.float64), builder.gep(start, [cgutils.intp_t(i)])
+            )
+        return context.get_dummy_value()
+
+    return types.none(floats, types.int64, numbers), emit
+
+
+@intrinsic
 def holds_nan(_: Any, value: Any) -> Any:
     """For a number, or a tuple of them."""
 
@@ -153,6 +210,17 @@ def holds_nan(_: Any, value: Any) -> Any:
         return test(arguments[0], value)
 
     return types.boolean(value), emit
+
+
+def _copy_array(context: Any, builder: Any, target: Any, source: Any, item: Any, size: int) -> None:
+    """A few numbers are copied one by one, which lets the compiler keep them in registers and in lanes."""
+    if size > _IN_REGISTERS:
+        cgutils.raw_memmove(builder, target, source, cgutils.intp_t(size), 1)
+        return
+    places = [[cgutils.intp_t(i)] for i in range(size // context.get_abi_sizeof(context.get_data_type(item)))]
+    numbers = [builder.load(builder.gep(source, place)) for place in places]
+    for place, number in zip(places, numbers, strict=True):
+        builder.store(number, builder.gep(_typed(context, builder, target, item), place))
 
 
 def _address(builder: Any, arguments: Any, stride: int) -> Any:

@@ -7,6 +7,8 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numba
@@ -14,8 +16,10 @@ import numpy as np
 from numba import types
 
 from rarely.engines.assembly import assemble
+from rarely.engines.compiled.eligibility import rations_for
 from rarely.engines.compiled.functions import NotCompilable, compile_users, explain, return_type
 from rarely.engines.compiled.layout import Layout, compiled_kit
+from rarely.engines.compiled.lockstep import build_lockstep
 from rarely.engines.compiled.rng import rng_type
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import Kit
@@ -49,6 +53,7 @@ class Kernels(NamedTuple):
     seen_as: Any
     loop: Any
     start: Any
+    lockstep: Callable[[], Any]  # compiles on first use; None for a model that does not suit lanes
 
 
 def remembered(key: Hashable, make: Callable[[], _Made]) -> _Made:
@@ -77,6 +82,7 @@ def entry_point(name: str, function: Any, signature: tuple[Any, ...]) -> Any:
 def kernels_for(dynamics: Dynamics) -> Kernels:
     event, model, functions = dynamics.event, dynamics.model, dynamics.functions()
     layout = Layout.of(dynamics.example if dynamics.vector is None else dynamics.vector)
+    layout = replace(layout, is_vector=dynamics.vector is not None)
     fixed_noise = None if "noise" in functions else np.asarray(getattr(model, "noise", 0.0), float)
     constants = (
         float(model.dt),
@@ -116,7 +122,15 @@ def _compile(dynamics: Dynamics, layout: Layout) -> Kernels:
     kit = compiled_kit(layout, seen_as)
     loop = entry_point("the model", assemble(kit, dynamics, functions), _LOOP)
     start = _start_kernel(kit, dynamics, functions["start"]) if "start" in functions else None
-    return Kernels(layout, kit, seen_as, loop, start)
+
+    def in_lanes() -> Any:
+        if (rations := rations_for(dynamics, layout, functions)) is None:
+            return None
+        build = partial(build_lockstep, layout=layout, rations=rations)
+        lenient = compiled_kit(layout, seen_as, strict=False)
+        return entry_point("the model", assemble(lenient, dynamics, functions, build), _LOOP)
+
+    return Kernels(layout, kit, seen_as, loop, start, partial(remembered, in_lanes, in_lanes))
 
 
 def _is_real(kind: Any) -> bool:

@@ -22,6 +22,7 @@ from rarely.models import states
 class Layout:
     kind: Any  # the Numba type of a state
     shape: tuple[int, ...] = ()  # of an array state
+    is_vector: bool = False  # that of a Diffusion or a Jump, which only our own code moves
 
     @classmethod
     def of(cls, state: Any) -> "Layout":
@@ -43,6 +44,18 @@ class Layout:
 
     def empty(self, count: int) -> np.ndarray:
         return np.empty((count, *self.shape), self.dtype)
+
+    def soundness(self) -> Any:
+        """(state) -> whether it is free of NaN."""
+        size = math.prod(self.shape)
+
+        def all_sound(x: Any) -> bool:
+            sound = True
+            for i in range(size):
+                sound &= not holds_nan(x[i])
+            return sound
+
+        return inline(all_sound if self.is_vector else lambda x: not holds_nan(x))
 
     def widened(self, name: str, returned: Any) -> "Layout":
         """A layout that also holds what a function returns: an integer start may lead to floats."""
@@ -75,13 +88,16 @@ def _wider(name: str, held: Any, returned: Any) -> Any:
     return from_dtype(np.result_type(as_dtype(held), as_dtype(returned)))
 
 
-def compiled_kit(layout: Layout, seen_as: Any) -> Kit:
+def compiled_kit(layout: Layout, seen_as: Any, *, strict: bool = True) -> Kit:
     """The room of a loop holds two states: the current one, and the copy that is lent out."""
     read = intrinsics.reader(layout.kind, layout.stride, layout.shape)
     write = intrinsics.writer(layout.kind, layout.stride)
-    load, lend, adopt = (
-        _array_access(layout, seen_as, read, write) if layout.shape else _value_access(layout, read)
-    )
+    if layout.is_vector:
+        load, lend, adopt, write = _vector_access(layout, seen_as)
+    elif layout.shape:
+        load, lend, adopt = _array_access(layout, read, write)
+    else:
+        load, lend, adopt = _value_access(layout, read, strict)
     return Kit(
         inline=inline,
         constant=np.array,
@@ -95,28 +111,36 @@ def compiled_kit(layout: Layout, seen_as: Any) -> Kit:
         adopt=adopt,
         assign=_assign,
         real=intrinsics.real,
+        sqrt=intrinsics.sqrt,
         new_rng=new_rng,
         seed=_seed,
         add=intrinsics.add,
         peek=intrinsics.peek,
+        strict=strict,
     )
 
 
-def _value_access(layout: Layout, read: Any) -> tuple[Any, Any, Any]:
+def _value_access(layout: Layout, read: Any, strict: bool) -> tuple[Any, Any, Any]:
     convert = intrinsics.converter(layout.kind)
 
     def adopt(x: Any, y: Any, room: Any) -> Any:
-        if holds_nan(y):
+        if strict and holds_nan(y):
             raise ValueError("it returned NaN")
         return convert(y)
 
     return inline(lambda batch, i, room: read(batch, i)), inline(lambda x, room: x), inline(adopt)
 
 
-def _array_access(layout: Layout, seen_as: Any, read: Any, write: Any) -> tuple[Any, Any, Any]:
-    shape, size = layout.shape, math.prod(layout.shape)
-    show = intrinsics.reader(seen_as, layout.stride, shape)
+def _vector_access(layout: Layout, seen_as: Any) -> tuple[Any, Any, Any, Any]:
+    """A bare pointer: an array, even one that owns nothing, brings calls that stop the vectoriser."""
+    kind = types.CPointer(layout.kind.dtype)
+    read, write = intrinsics.reader(kind, layout.stride, ()), intrinsics.writer(kind, layout.stride)
+    show = intrinsics.reader(seen_as, layout.stride, layout.shape)
+    load, lend = _copying(read, write, show)
+    return load, lend, None, write
 
+
+def _copying(read: Any, write: Any, show: Any) -> tuple[Any, Any]:
     def load(batch: Any, i: int, room: Any) -> Any:
         write(room, 0, read(batch, i))
         return read(room, 0)
@@ -124,6 +148,12 @@ def _array_access(layout: Layout, seen_as: Any, read: Any, write: Any) -> tuple[
     def lend(x: Any, room: Any) -> Any:
         write(room, 1, x)
         return show(room, 1)
+
+    return inline(load), inline(lend)
+
+
+def _array_access(layout: Layout, read: Any, write: Any) -> tuple[Any, Any, Any]:
+    shape, size = layout.shape, math.prod(layout.shape)
 
     def adopt(x: Any, y: Any, room: Any) -> Any:
         if y.shape != shape:
@@ -138,7 +168,7 @@ def _array_access(layout: Layout, seen_as: Any, read: Any, write: Any) -> tuple[
         write(room, 0, spare)
         return read(room, 0)
 
-    return inline(load), inline(lend), inline(adopt)
+    return *_copying(read, write, read), inline(adopt)
 
 
 @inline
@@ -151,26 +181,29 @@ def _assign(floats: Any, offset: int, count: int, value: Any) -> None:
     raise NotImplementedError
 
 
-@overload(_assign, jit_options={"forceinline": True})
+@overload(_assign, jit_options={"forceinline": True}, strict=False)
 def _assign_by_type(floats: Any, offset: Any, count: Any, value: Any) -> Any:
     complaint = "it returned more or fewer numbers than the model needs"
+    if isinstance(value, types.Number | types.Boolean):
+        return lambda floats, offset, count, value: _assign(floats, offset, count, (value,))
+
+    def from_tuple(floats: Any, offset: Any, count: Any, value: Any) -> None:
+        if len(value) != count:
+            raise ValueError(complaint)
+        intrinsics.spread(floats, offset, value)
+
     if isinstance(value, types.BaseTuple) and all(
         isinstance(part, types.Number | types.Boolean) for part in value
     ):
-        as_floats = intrinsics.converter(types.UniTuple(types.float64, len(value)))
-        flatten = inline(lambda value: as_floats(value))
-    elif isinstance(value, types.Number | types.Boolean):
-        flatten = inline(lambda value: (intrinsics.real(value),))
-    elif isinstance(value, types.Array):
-        flatten = inline(lambda value: value.ravel())
-    else:
-        flatten = inline(lambda value: np.array(value).ravel())
+        return from_tuple
+    is_array = isinstance(value, types.Array)
+    flatten = inline((lambda value: value.ravel()) if is_array else lambda value: np.array(value).ravel())
 
-    def assign(floats: Any, offset: Any, count: Any, value: Any) -> None:
+    def from_array(floats: Any, offset: Any, count: Any, value: Any) -> None:
         flat = flatten(value)
         if len(flat) != count:
             raise ValueError(complaint)
         for i in range(count):
             floats[offset + i] = flat[i]
 
-    return assign
+    return from_array

@@ -1,8 +1,9 @@
-"""The `rng` of compiled models: two pointers into the stack of the kernel that made it.
+"""The `rng` of compiled models: pointers into the stack of the kernel that made it.
 
-One points to the memory of a stream, with a buffer for each kind of number. The other points to the
+One points to the memory of a stream, with a buffer for each kind of number. Another points to the
 cursors of those buffers. The address of the cursors is never handed to a routine that is not
 inlined, so the compiler keeps them in registers: a draw is a comparison, a load and an increment.
+The third points to a lane's rations, if it has any: see `rations`.
 
 Refills and long samplers are compiled once, cached on disk and called by address, so a new model
 pays nothing to compile them. Numba sees such an address and declines to cache the caller.
@@ -27,6 +28,9 @@ _KEY0, _KEY1, _BLOCK, _STARTED, _REFILL, _MEMORY_WORDS = (
     _BUFFERS + len(KINDS) * BUFFER_WORDS + place for place in range(6)
 )
 _CACHE_LINE = 64
+# After the cursors come, for each kind, the row of the next ration and the row at which they end.
+_NEXT_ROW, _END_ROW, _CURSOR_WORDS = (len(KINDS) * place for place in (1, 2, 3))
+ROW_WORDS = 8 * BUFFER_WORDS
 
 
 class RngType(types.Type):
@@ -40,7 +44,7 @@ rng_type = RngType()
 @register_model(RngType)
 class _RngModel(models.StructModel):
     def __init__(self, manager: Any, kind: RngType) -> None:
-        super().__init__(manager, kind, [("memory", words_type), ("cursors", words_type)])
+        super().__init__(manager, kind, [(name, words_type) for name in ("memory", "cursors", "rations")])
 
 
 def _refill(memory: Any, buffer: Any, kind: int) -> None:
@@ -59,10 +63,10 @@ def new_rng(typing_context: Any) -> Any:
     """A generator on the stack of the calling function, valid until that function returns."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        memory, cursors = _allocate(builder, _MEMORY_WORDS), _allocate(builder, len(KINDS))
-        refill = _address_of(context, builder, _refill, _REFILL_SIGNATURE)
-        builder.store(builder.ptrtoint(refill, WORD), _word(builder, memory, _REFILL))
-        rng = cgutils.pack_struct(builder, [memory, cursors])
+        memory, cursors = allocate(builder, _MEMORY_WORDS), _new_cursors(builder)
+        address = _address_of(context, builder, _refill, _REFILL_SIGNATURE)
+        builder.store(builder.ptrtoint(address, WORD), _word(builder, memory, _REFILL))
+        rng = cgutils.pack_struct(builder, [memory, cursors, memory])
         _seed(context, builder, signature, [rng, WORD(0), WORD(0), WORD(0)])
         return rng
 
@@ -77,27 +81,50 @@ def seed_rng(typing_context: Any, rng: Any, key0: Any, key1: Any, block: Any) ->
 
 def _seed(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
     rng, key0, key1, block = arguments
-    memory, cursors = cgutils.unpack_tuple(builder, rng)
+    memory, cursors, _ = cgutils.unpack_tuple(builder, rng)
     for place, word in (_KEY0, key0), (_KEY1, key1), (_BLOCK, block), (_STARTED, WORD(0)):
         builder.store(word, _word(builder, memory, place))
     for kind in KINDS:
         builder.store(WORD(BUFFER_WORDS), _word(builder, cursors, kind))
 
 
+def refill(context: Any, builder: ir.IRBuilder, memory: ir.Value, buffer: ir.Value, kind: int) -> None:
+    address = builder.inttoptr(builder.load(_word(builder, memory, _REFILL)), cgutils.voidptr_t)
+    _call(context, builder, address, _REFILL_SIGNATURE, [memory, buffer, WORD(kind)])
+
+
+def set_ration(builder: ir.IRBuilder, cursors: ir.Value, kind: int, first_row: int, end_row: int) -> None:
+    builder.store(WORD(first_row), _word(builder, cursors, _NEXT_ROW + kind))
+    builder.store(WORD(end_row), _word(builder, cursors, _END_ROW + kind))
+
+
+def _new_cursors(builder: ir.IRBuilder) -> ir.Value:
+    cursors = allocate(builder, _CURSOR_WORDS)
+    for kind in KINDS:
+        set_ration(builder, cursors, kind, 0, 0)
+    return cursors
+
+
 def _reader(kind: int, number_type: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        memory, cursors = cgutils.unpack_tuple(builder, arguments[0])
+        memory, cursors, rations = cgutils.unpack_tuple(builder, arguments[0])
         buffer = _word(builder, memory, _BUFFERS + kind * BUFFER_WORDS)
-        cursor = _word(builder, cursors, kind)
-        empty = builder.icmp_unsigned("==", builder.load(cursor), WORD(BUFFER_WORDS))
-        with builder.if_then(empty, likely=False):
-            refill = builder.inttoptr(builder.load(_word(builder, memory, _REFILL)), cgutils.voidptr_t)
-            _call(context, builder, refill, _REFILL_SIGNATURE, [memory, buffer, WORD(kind)])
-            builder.store(WORD(0), cursor)
-        position = builder.load(cursor)
-        builder.store(builder.add(position, WORD(1)), cursor)
-        word = builder.load(builder.gep(buffer, [position]))
-        return builder.bitcast(word, context.get_value_type(number_type))
+        cursor, next_row = _word(builder, cursors, kind), _word(builder, cursors, _NEXT_ROW + kind)
+        row, word = builder.load(next_row), cgutils.alloca_once(builder, WORD)
+        has_ration = builder.icmp_unsigned("<", row, builder.load(_word(builder, cursors, _END_ROW + kind)))
+        with builder.if_else(has_ration) as (rationed, buffered):
+            with rationed:
+                builder.store(builder.load(builder.gep(rations, [builder.mul(row, WORD(ROW_WORDS))])), word)
+                builder.store(builder.add(row, WORD(1)), next_row)
+            with buffered:
+                empty = builder.icmp_unsigned("==", builder.load(cursor), WORD(BUFFER_WORDS))
+                with builder.if_then(empty, likely=False):
+                    refill(context, builder, memory, buffer, kind)
+                    builder.store(WORD(0), cursor)
+                position = builder.load(cursor)
+                builder.store(builder.add(position, WORD(1)), cursor)
+                builder.store(builder.load(builder.gep(buffer, [position])), word)
+        return builder.bitcast(builder.load(word), context.get_value_type(number_type))
 
     @intrinsic
     def read(typing_context: Any, rng: Any) -> Any:
@@ -124,9 +151,9 @@ def precompiled(returns: Any, *parameters: Any) -> Callable[[Callable[..., Any]]
 
         @lower_builtin(sampler, *signature.args)
         def generate(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
-            memory, cursors = cgutils.unpack_tuple(builder, arguments[0])
-            lent_cursors = _allocate(builder, len(KINDS))
-            lent = cgutils.pack_struct(builder, [memory, lent_cursors])
+            memory, cursors, _ = cgutils.unpack_tuple(builder, arguments[0])
+            lent_cursors = _new_cursors(builder)
+            lent = cgutils.pack_struct(builder, [memory, lent_cursors, memory])
             address = _address_of(context, builder, sampler, signature)
             _copy_cursors(builder, cursors, lent_cursors)
             status, value = _call(context, builder, address, signature, [lent, *arguments[1:]])
@@ -163,7 +190,7 @@ def _call(context: Any, builder: ir.IRBuilder, address: ir.Value, signature: Any
     )
 
 
-def _allocate(builder: ir.IRBuilder, words: int) -> ir.Value:
+def allocate(builder: ir.IRBuilder, words: int) -> ir.Value:
     with builder.goto_entry_block():
         array = builder.alloca(ir.ArrayType(WORD, words))
         array.align = _CACHE_LINE

@@ -1,0 +1,169 @@
+"""The particle loop turned inside out: the particles of a block step together, in the lanes of a vector.
+
+With no branch left in a pass over the lanes, LLVM vectorises the user's step. To that end each lane is
+handed its random numbers beforehand, a fault is carried as NaN until the pass is over, and a particle that
+stops gives its lane to the last one. It is tested against the plain loop, whose arguments it shares.
+"""
+
+import math
+from typing import Any
+
+from rarely.engines.backend import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRAIL_FULL, UNTIL
+from rarely.engines.compiled import intrinsics
+from rarely.engines.compiled.layout import Layout
+from rarely.engines.compiled.rng.rations import Rations, Supplies
+from rarely.engines.kit import DOING, IN_GUIDE, IN_SCORE, WHEN, Function, Kit
+from rarely.engines.loop import ABANDONED, CALLS, NEXT_BLOCK, TRAIL_LENGTH
+from rarely.engines.movers import Mover
+from rarely.engines.particles import CLOCK, GUIDE, LOG_RATIO, SCORE, TALLY
+
+LANES = 512  # the largest block
+NOTE_OFFSET = 64  # bytes from the scene to the noted state; in one buffer, they plainly do not overlap
+_VARIANCE = TALLY + 1  # the lanes' rows are those of a table up to TALLY, and then this
+_clocks, _scores, _guides, _tallies, _variances = (
+    row * LANES for row in (CLOCK, SCORE, GUIDE, TALLY, _VARIANCE)
+)
+
+
+def build_lockstep(
+    kit: Kit, mover: Mover, observe: Function, *, dwells: bool, layout: Layout, rations: Rations
+) -> Function:
+    """For legs with one window for all, one rung, no proposal, and particles that have been looked at."""
+    pointer, load, store, note, add, peek = kit.pointer, kit.load, kit.store, kit.note, kit.add, kit.peek
+    make_room, new_rng, seed, scratch = kit.room, kit.new_rng, kit.seed, kit.scratch(mover.scratch)
+    move, bridge, bridged, in_move, fault = mover.move, mover.bridge, mover.bridge is not None, *mover.fault
+    new_rows, new_places = (
+        intrinsics.stack_floats((_VARIANCE + 1) * LANES),
+        intrinsics.stack_integers(2 * LANES),
+    )
+    new_states, copy_state = (
+        intrinsics.stack_floats(LANES * math.ceil(layout.stride / 8)),
+        intrinsics.copier(layout.stride),
+    )
+    as_bytes, is_sound = intrinsics.as_bytes, layout.soundness()
+    new_stock, restock, rationed = Supplies.of(rations)
+
+    def loop(numbers: Any, buffers: Any, trail: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
+        (sources, count, _, _, trail_room), (block, first_block, most_steps, asked_steps, allowance), at = (
+            numbers
+        )
+        (target, floor, horizon, dwell_from), rules = at[:4], at[4:]
+        states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
+        bounds, out_states, out = pointer(buffers[3]), pointer(buffers[5]), pointer(buffers[6])
+        trail_states, passed = pointer(trail[0]), pointer(trail[1])
+        previous, ends = pointer(trail[2]), pointer(trail[3])
+        shared, stop_flag, where = pointer(counters), pointer(halt), pointer(scene)
+        noted, low, high, stop = (
+            as_bytes(where, NOTE_OFFSET),
+            bounds[LOW],
+            bounds[HIGH],
+            min(bounds[UNTIL], horizon),
+        )
+        room, floats, rng, stock = make_room(noted), scratch(), new_rng(), new_stock()
+        xs, rows, places, length = as_bytes(new_states(), 0), new_rows(), new_places(), 0
+        while True:
+            number = add(shared, NEXT_BLOCK, 1)
+            if number * block >= count:
+                shared[TRAIL_LENGTH] = length
+                return FINISHED
+            seed(rng, pointer(buffers[4]), first_block + number)
+            first = number * block
+            active, going, steps, calls, used, filled = min(block, count - first), 0, 0, 0, 0, 0
+            spare = allowance - peek(shared, CALLS)
+            for lane in range(active):
+                parent = parents[first + lane]
+                copy_state(xs, lane, states, parent)
+                clock, height = table[CLOCK * sources + parent], table[GUIDE * sources + parent]
+                rows[_clocks + lane], rows[_scores + lane] = clock, table[SCORE * sources + parent]
+                rows[_guides + lane], rows[_tallies + lane] = height, table[TALLY * sources + parent]
+                out[LOG_RATIO * count + first + lane] = table[LOG_RATIO * sources + parent]
+                places[lane], places[LANES + lane] = first + lane, -1 - first - lane
+                going += (low <= height) & (height <= high) & (clock < stop)
+            while True:
+                leaving = active if steps == asked_steps else active - going
+                lane = active
+                while leaving:
+                    lane -= 1
+                    clock, height, slot = rows[_clocks + lane], rows[_guides + lane], places[lane]
+                    if leaving < active and low <= height <= high and clock < stop:
+                        continue
+                    if height != height:
+                        copy_state(noted, 0, xs, lane)
+                        where[WHEN], where[DOING] = clock, rows[_tallies + lane]
+                        if where[DOING] == in_move:
+                            raise ValueError(fault)
+                        raise ValueError("it returned NaN")
+                    copy_state(out_states, slot, xs, lane)
+                    out[CLOCK * count + slot], out[SCORE * count + slot] = clock, rows[_scores + lane]
+                    out[GUIDE * count + slot] = (
+                        -math.inf if clock >= horizon and height < math.inf else height
+                    )
+                    out[TALLY * count + slot] = rows[_tallies + lane]
+                    if trail_room:
+                        ends[slot] = places[LANES + lane]
+                    active, leaving = active - 1, leaving - 1
+                    if lane < active:
+                        copy_state(xs, lane, xs, active)
+                        places[lane], places[LANES + lane] = places[active], places[LANES + active]
+                        for row in range(_VARIANCE + bridged):
+                            rows[row * LANES + lane] = rows[row * LANES + active]
+                if not active:
+                    break
+                if steps == most_steps or calls + active > spare or peek(stop_flag, 0):
+                    add(shared, CALLS, calls)
+                    copy_state(noted, 0, xs, 0)
+                    where[WHEN] = rows[_clocks]
+                    return TOO_LONG if steps == most_steps else HALTED
+                used, filled = restock(rng, stock, used, filled, active)
+                going, steps, calls = 0, steps + 1, calls + active
+                for lane in range(active):
+                    old, last_clock, last_value = (
+                        load(xs, lane, room),
+                        rows[_clocks + lane],
+                        rows[_scores + lane],
+                    )
+                    note(noted, old)
+                    where[WHEN], tally, own = (
+                        last_clock,
+                        rows[_tallies + lane],
+                        rationed(rng, stock, used + lane),
+                    )
+                    x, clock, _ = move(old, last_clock, stop, 0.0, own, room, floats, where)
+                    moved = is_sound(x) & (clock == clock)
+                    note(noted, x)
+                    value, height = observe(x, clock, target, floor, rules, room, where)
+                    sound = moved & (value == value) & (height == height)
+                    blamed = (IN_GUIDE if value == value else IN_SCORE) if moved else in_move
+                    if bridged:
+                        step = (last_clock, last_value, clock, value, height, tally, rows[_variances + lane])
+                        clock, value, height, tally, rows[_variances + lane] = bridge(  # type: ignore[misc]
+                            x, step, steps, target, floor, own, room, floats
+                        )
+                    elif not dwells:
+                        tally = value if value > tally else tally
+                    else:
+                        tally += clock - last_clock if last_value >= dwell_from else 0.0
+                    if moved:
+                        store(xs, lane, x)
+                    height = height if sound else math.nan
+                    rows[_clocks + lane], rows[_scores + lane] = clock if moved else last_clock, value
+                    rows[_guides + lane], rows[_tallies + lane] = height, tally if sound else blamed
+                    going += (low <= height) & (height <= high) & (clock < stop)
+                used += active
+                if trail_room:
+                    if length + active > trail_room:
+                        return TRAIL_FULL
+                    for lane in range(active):
+                        copy_state(trail_states, length, xs, lane)
+                        for row in range(GUIDE + 1):
+                            passed[row * trail_room + length] = rows[row * LANES + lane]
+                        previous[length], places[LANES + lane], length = (
+                            places[LANES + lane],
+                            length,
+                            length + 1,
+                        )
+            add(shared, CALLS, calls)
+            if peek(shared, ABANDONED):
+                return HALTED
+
+    return loop

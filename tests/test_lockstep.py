@@ -1,0 +1,120 @@
+"""The lockstep loop gives the laws, errors and trails of the plain one, and really is vectorised."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+from statistics_help import assert_right
+
+import rarely
+from rarely.engines.compiled import eligibility
+from rarely.engines.supply import Supply
+
+MANY = 20_000
+
+
+def walk(x, t, rng):
+    return x - 0.05 + 0.3 * rng.standard_normal()
+
+
+def pair(x, t, rng):
+    return 0.8 * x[0] + rng.normal(0.0, 0.5), x[1] + (rng.random() < 0.3)
+
+
+def greedy(x, t, rng):
+    """Draws more, away from the start, than its ration."""
+    x += rng.standard_normal()
+    while x > 2.0:
+        x -= rng.exponential() + abs(rng.standard_normal())
+    return x
+
+
+EVENTS = {
+    "walk": rarely.Hitting(rarely.Markov(walk, 1.0), above=2.0, before=0.0, within=25),
+    "tuple": rarely.Hitting(
+        rarely.Markov(pair, (0.0, 0)),
+        lambda x: x[0],
+        above=1.5,
+        before=lambda x: x[1] > 5,
+        guide=lambda x, t: x[0] - t,
+    ),
+    "past its ration": rarely.Endpoint(rarely.Markov(greedy, -9.0), above=0.0, time=40),
+    "diffusion": rarely.Hitting(rarely.Diffusion(lambda x, t: -x, 1.0, 0.5, dt=0.1), above=1.5, before=0.0),
+    "jump": rarely.Hitting(rarely.Jump(lambda n: (1.0, 0.3 * n), [1, -1], 2), above=6, before=0, within=4.0),
+    "steady": rarely.SteadyState(rarely.Markov(walk, 1.0), above=0.5),
+}
+
+
+def moved(event, seed=1, **options):
+    engine = Supply(event, seed).engine(0, 0, **options)
+    return engine, engine.advance(engine.start(MANY), low=-30.0, steps=60)
+
+
+@pytest.mark.parametrize("name", EVENTS)
+def test_it_has_the_law_of_the_plain_loop(name, monkeypatch):
+    engine, lanes = moved(EVENTS[name])
+    assert engine.backend.kernels.lockstep() is not None
+    monkeypatch.setattr(eligibility, "_WORTH_COMPILING", math.inf)
+    _, plain = moved(EVENTS[name], seed=2)
+    for ours, theirs in zip(lanes.table, plain.table, strict=True):
+        assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("name", ["walk", "jump"])
+def test_threads_and_trails_leave_the_bits_alone(name):
+    engine, alone = moved(EVENTS[name])
+    threaded_engine, threaded = moved(EVENTS[name], threads=2)
+    tracing, traced = moved(EVENTS[name], paths=1)
+    np.testing.assert_array_equal(alone.table, threaded.table)
+    np.testing.assert_array_equal(alone.table, traced.table)
+    assert engine.calls == threaded_engine.calls == tracing.calls
+    hits = traced.take(np.flatnonzero(traced.hit)[:50])
+    for (line, _), score in zip(tracing.lines(hits), hits.score, strict=True):
+        assert line.clock[0] == 0 and line.score[-1] == score == line.states[-1]
+        assert (np.diff(line.clock) > 0).all() and (abs(np.diff(line.score)) < 2).all()
+
+
+def test_it_is_unbiased_far_in_the_tail():
+    problem = rarely.gallery.get("drifted-brownian")
+    assert_right(
+        rarely.estimate(problem.event, rarely.FixedEffort(30_000, range(2, 12)), runs=4, seed=1),
+        problem.exact,
+    )
+
+
+def test_the_step_is_in_vector_instructions():
+    kernel = Supply(EVENTS["walk"], 1).backend().kernels.lockstep()
+    assert re.search(r"fmul <\d+ x double>", kernel.inspect_llvm(kernel.signatures[0]))
+
+
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        (
+            rarely.Endpoint(
+                rarely.Markov(lambda x, t, rng: x + 1 if x < 3 else math.nan, 0.0), above=9, time=6
+            ),
+            "step failed for the state 3.0 at time 3: .*NaN",
+        ),
+        (
+            rarely.Endpoint(
+                rarely.Markov(lambda x, t, rng: x - 1, 1.0), lambda x: math.sqrt(x), above=9, time=6
+            ),
+            "score failed for the state -1.0 at time 2: .*NaN",
+        ),
+        (
+            rarely.Hitting(rarely.Jump(lambda n: (2.5 - n,), [1], 0), above=9, before=-1),
+            "rates failed for the state 3 .*negative",
+        ),
+        (
+            rarely.Hitting(rarely.Markov(lambda x, t, rng: x, 1.0), above=9, before=0, max_steps=50),
+            r"undecided after 50 steps.*state 1.0, time 50",
+        ),
+    ],
+)
+def test_a_fault_in_a_lane_is_named(event, message):
+    assert Supply(event, 1).backend().kernels.lockstep() is not None
+    with pytest.raises(rarely.ModelError, match=message):
+        rarely.estimate(event, rarely.MonteCarlo(MANY), runs=1, seed=1)
