@@ -5,7 +5,6 @@ import io
 import math
 import textwrap
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -96,8 +95,8 @@ def _headline(answer: Result | Estimate) -> tuple[str, str, str]:
     if isinstance(answer, Result):
         name = "share of time" if answer._kind == "SteadyState" else "probability"
         return name, scientific(answer.log10), " to ".join(map(scientific, answer.log10_interval()))
-    ends = " to ".join(map(_number, answer.interval()))
-    return escape(answer.description or "estimate"), _number(answer.value), ends
+    value, *ends = answer._texts()
+    return escape(answer.description or "estimate"), value, " to ".join(ends)
 
 
 def _details(answer: Result | Estimate) -> list[tuple[str, str]]:
@@ -158,7 +157,3 @@ def _repetition(answer: Result | Estimate) -> str:
     has_functions = isinstance(methods.from_json(methods.to_json(answer.method)), methods.RecordedMethod)
     needs = "the same event, the functions that the method names," if has_functions else "the same event"
     return f"<p>With {needs} and these versions, this gives the same number.</p>\n<pre>{escape(code)}</pre>"
-
-
-def _number(value: Any) -> str:
-    return f"{value:.5g}" if np.ndim(value) == 0 else np.array2string(value, precision=4, threshold=12)

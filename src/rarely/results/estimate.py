@@ -57,10 +57,14 @@ class Estimate(Shown):
     def __float__(self) -> float:
         return float(self.value)
 
-    def __repr__(self) -> str:
+    def _texts(self) -> list[str]:
+        """The value and the ends of its 95% interval, with enough digits to tell them apart."""
         sharp = self._bounds is not None and 0 < self.relative_error < 1e-3
         digits = min(math.ceil(2 - math.log10(self.relative_error)), 17) if sharp else 5
-        value, low, high = (_shown(number, digits) for number in (self.value, *self.interval()))
+        return [_shown(number, digits) for number in (self.value, *self.interval())]
+
+    def __repr__(self) -> str:
+        value, low, high = self._texts()
         lines = [f"{self.description or 'estimate'}: {value}  (95% interval {low} to {high})"]
         return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
 
