@@ -118,6 +118,24 @@ def test_an_integer_start_may_lead_to_floats(mode):
 
 
 @every_mode
+def test_floats_written_into_an_integer_start(mode):
+    def add(x, t, z):
+        x += z
+        return x
+
+    def store(x, t, z):
+        x.T[0] = x.T[0] + z
+        return x
+
+    def ends(move, start, score):
+        return quietly(Endpoint(chain(move, start, mode), score, above=0.5, time=4), MonteCarlo(200), runs=1)
+
+    whole, score = (0, None) if mode == "vectorized" else (np.zeros(2, int), lambda x: x[0])
+    assert same_bits(ends(add, whole, score), ends(add, 1.0 * whole, score))
+    assert "stores fractions" in ends(store, np.zeros(2, int), lambda x: x.T[0]).warnings[0]
+
+
+@every_mode
 def test_a_score_a_guide_or_a_predicate_may_edit_its_argument(mode):
     def vandal(x):
         value = x.T[0] + 0.0

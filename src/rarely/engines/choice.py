@@ -46,13 +46,14 @@ def dynamic_backend(
 ) -> DynamicBackend:
     dynamics, mode = examine(event, proposal), event.model.mode
     if compiled := compiled_or(mode, lambda: CompiledBackend(dynamics)):
+        compiled.notes = dynamics.notes
         return compiled
     backend: InterpretedBackend
     if isinstance(event.model, Program):
         backend = ProgramBackend(dynamics, workspace)
     else:
         backend = VectorizedBackend(dynamics) if mode == "vectorized" else PythonBackend(dynamics)
-    backend.notes = backend.notes or _foreign_randomness(event, backend)
+    backend.notes = backend.notes or dynamics.notes + _foreign_randomness(event, backend)
     return backend
 
 

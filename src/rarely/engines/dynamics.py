@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from rarely.engines.integer_starts import settled_start
 from rarely.engines.randomness import GlobalStreams
 from rarely.errors import ModelError, brief, model_error
 from rarely.events import DynamicEvent, Hitting
 from rarely.models import states
-from rarely.models.dynamic import Diffusion, Jump, as_vector, check_noise_shape
+from rarely.models.dynamic import Diffusion, Jump, Markov, as_vector, check_noise_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Dynamics:
     moves: np.ndarray | None = None
     noise_shape: tuple[int, ...] = ()
     noise_varies_by_particle: bool = False  # does a vectorized noise function return a batch?
+    notes: tuple[str, ...] = ()  # reasons to distrust the model
 
     @property
     def model(self) -> Any:
@@ -71,6 +73,9 @@ def examine(event: DynamicEvent, proposal: Any) -> Dynamics:
         moves = model._table(vector.size)
         kind = np.result_type(vector, moves, np.int64)
         return Dynamics(event, proposal, example, vector.astype(kind), moves.astype(kind))
+    if isinstance(model, Markov) and not callable(model.start):
+        example, notes = settled_start(model)
+        return Dynamics(event, proposal, example, notes=notes)
     if not isinstance(model, Diffusion):
         return Dynamics(event, proposal, example)
     vector = as_vector(example).astype(float)

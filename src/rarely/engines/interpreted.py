@@ -25,7 +25,7 @@ class InterpretedBackend(DynamicBackend):
 
         def draw(streams: BlockStreams) -> np.ndarray:
             rng = streams.enter(0)
-            drawn = [start(rng) for _ in range(count)] if callable(start) else [start] * count
+            drawn = [start(rng) for _ in range(count)] if callable(start) else [self.example] * count
             if vector is not None:
                 return np.array([as_vector(state) for state in drawn], vector.dtype).reshape(
                     count, vector.size
