@@ -56,7 +56,7 @@ def kramers(temperature: float = 0.0125, friction: float = 1.0, dt: float = 0.05
     within_range("friction", friction, over=0)
     model = rarely.Diffusion(drift, (0.0, math.sqrt(2 * friction * temperature)), (-1.0, 0.0), dt=dt)
     return Problem(
-        summary=f"The mean time for an inertial particle to cross a double well at temperature {temperature:g}",
+        summary=f"The mean time for an inertial particle to cross a double well at T = {temperature:g}",
         source=f"Kramers (1940); {_GENETIC_MODELS}",
         event=rarely.SteadyState(model, position, above=1.0),
         is_mean_time=True,

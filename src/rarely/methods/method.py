@@ -48,7 +48,7 @@ class Method:
         if not isinstance(event, self._events):
             kinds = " or ".join(kind.__name__ for kind in self._events)
             raise TypeError(f"{type(self).__name__} is for {kinds} events, not for {type(event).__name__}")
-        if self._proposal is not None and hasattr(event, "model"):
+        if getattr(self, "proposal", None) is not None and hasattr(event, "model"):
             arguments = {Markov: ("x", "t", "rng"), Diffusion: ("x", "t"), Jump: ("x",)}.get(
                 type(event.model)
             )

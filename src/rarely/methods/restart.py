@@ -16,6 +16,7 @@ import numpy as np
 
 from rarely import checks
 from rarely.engines.engine import Engine
+from rarely.engines.lookahead import Lookahead
 from rarely.engines.supply import PREPARATION, Supply
 from rarely.events import SteadyState
 from rarely.methods.fixed_splitting import checked_factors, factors_for
@@ -34,6 +35,7 @@ class Restart(Method):
     """`particles` counts the roots. `factors` is one number or one a level, whole or not.
 
     `burn_in` and `window` are times. Left out, they follow from how soon the model forgets its start.
+    `lookahead` gives an event a guide: the score plus these multiples of the state's numbers.
     """
 
     levels: tuple[float, ...]
@@ -41,6 +43,7 @@ class Restart(Method):
     _: KW_ONLY
     burn_in: float | None = None
     window: float | None = None
+    lookahead: tuple[float, ...] | None = None
 
     _events = (SteadyState,)
     _holds_all = False
@@ -53,16 +56,26 @@ class Restart(Method):
             raise ValueError(f"burn_in must not be negative, but is {self.burn_in!r}")
         if self.window is not None:
             checks.positive("window", self.window)
+        if self.lookahead is not None:
+            self._set("lookahead", checks.numbers("lookahead", self.lookahead))
+
+    @property
+    def _proposal(self) -> Lookahead | None:
+        return None if self.lookahead is None else Lookahead(self.lookahead)
 
     def _check(self, event: Any) -> None:
         super()._check(event)
+        if self.lookahead is not None:
+            if event.guide is not None:
+                raise ValueError("lookahead would replace the event's own guide: leave out one of the two")
+            event = replace(event, guide=lambda x, t: 0.0)  # the levels are then not scores
         factors_for(self.factors, heights(self.levels, event))
 
     def _prepare(self, supply: Supply) -> "Restart":
         if self.burn_in is not None and self.window is not None:
             return self
-        settled = steady_state(supply.scout(PREPARATION))
-        levels = heights(self.levels, supply.event)
+        engine = supply.scout(PREPARATION, self._proposal)
+        settled, levels = steady_state(engine), heights(self.levels, engine.event)
         usual = np.count_nonzero(levels <= np.quantile(settled.particles.guide, 1 - _USUAL, method="lower"))
         factors = tuple(factors_for(self.factors, levels)[usual:].tolist())
         return timed(

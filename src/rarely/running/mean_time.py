@@ -10,7 +10,6 @@ from rarely.errors import ReliabilityWarning
 from rarely.methods.method import Method
 from rarely.models.dynamic import Model
 from rarely.results.estimate import Estimate
-from rarely.running.checkpoints.journal import StaleJournal
 from rarely.running.estimate import checked_options
 from rarely.running.facilities import facilities_for
 from rarely.running.goal import Goal
@@ -51,10 +50,7 @@ def mean_time(
         raise TypeError("mean_time takes no proposal: its cycles must move as the model does")
     goal = Goal.checked(rtol, runs, max_calls, max_seconds)
     with facilities_for(event, method, seed, 0, workers, executor, checkpoint) as facilities:
-        try:
-            found = Course(event, method, goal, facilities, progress).estimate()
-        except StaleJournal:
-            found = Course(event, method, goal, facilities, progress).estimate()
+        found = facilities.completed(lambda: Course(event, method, goal, facilities, progress).estimate())
         found = replace(found, seconds=facilities.memory.earlier_seconds + time.perf_counter() - began)
     for warning in found.warnings:
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)

@@ -1,206 +1,150 @@
-"""Levels and factors for a steady state, or plain Monte Carlo where that is as good.
-
-The ladder grows in rounds. Each runs RESTART on the levels so far, counts how often each is entered, and
-follows copies of the paths that entered the last one to see where the next few belong. The factors then
-give every level the same number of entries.
-"""
+"""The method for a steady state: RESTART by the guide that does best, or Monte Carlo where it is as good."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rarely.engines.engine import Engine
-from rarely.engines.particles import Particles
-from rarely.methods.fixed_splitting import MOST_PATHS
+from rarely.engines.lookahead import Lookahead
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.restart import WINDOW, Restart, steady_state
-from rarely.methods.settling import Settled, on_grid
-from rarely.methods.trials import Trials
-from rarely.tuning.pilot import Pilot
+from rarely.results.pool import Pool
+from rarely.results.spread import Precision
+from rarely.tuning.inertia import lookahead_weights
+from rarely.tuning.pilot import SURE, Pilot
+from rarely.tuning.steady_ladder import Ladder
 
-_CHANCE = 0.25  # of reaching a level from the one before
-_ENTRIES = 100  # to each level, in a round
-_COPIES = 512
-_ENOUGH = 8  # copies beyond a new level
 _NOT_RARE = 0.02
 _WORTH_SPLITTING = 16.0  # the product of the factors
-_MOST_LEVELS = 1000
-_RUNGS = 8
+_LEVEL_VARIANCE = 3.0  # what a level adds with a perfect guide, over its entries
+_TRIAL_VARIANCE = 0.008  # with a perfect guide
+_POOR = 3.0  # times the variance of a perfect guide
+_LONG_LOOK = 0.55  # see `lookahead_weights`
+_RUNS = 4
+_PATIENCE = 60  # times the work that was foreseen
 
 
 class _Budget(NamedTuple):
-    run: int  # calls
+    least: int  # calls in a run; a shorter one spends its time on its last few trials
+    most: int
     search: int  # calls to find one more level
 
 
 _BUDGETS = {
-    "compiled": _Budget(2 * 10**7, 2 * 10**7),
-    "vectorized": _Budget(10**7, 4 * 10**6),
-    "python": _Budget(2 * 10**5, 2 * 10**5),
+    "compiled": _Budget(2 * 10**6, 2 * 10**7, 2 * 10**7),
+    "vectorized": _Budget(2 * 10**6, 10**7, 4 * 10**6),
+    "python": _Budget(0, 3 * 10**5, 2 * 10**5),
 }
 
 
+@dataclass(frozen=True)
+class _Design:
+    """A method, with its variance and its calls in a unit of time watched by one root."""
+
+    method: Restart
+    variance: float
+    calls: float
+    is_poor: bool = False
+    precision: Precision | None = None  # of a trial
+
+
 def choose_steady(pilot: Pilot) -> Method:
-    engine = pilot.supply.scout()
-    settled, budget = steady_state(engine), _BUDGETS[engine.backend.mode]
-    share = np.mean(settled.particles.score >= engine.event._target)
-    # A quarter of the work, in independent observations; more, where that has not been enough.
-    wanted = 4.0**pilot.attempt / (pilot.rtol or 0.05) ** 2
-    most_calls = min(budget.run * 4**pilot.attempt // (8 if pilot.max_seconds else 1), engine.allowance // 8)
-    window = WINDOW * settled.burn_in
-    most_roots = most_calls / settled.calls_in(2 * window)
-    if share >= _NOT_RARE or not settled.forgets:
-        return MonteCarlo(_roots(min(wanted * settled.memory / (max(share, _NOT_RARE) * window), most_roots)))
-    ladder = _Ladder(engine, settled, budget.search)
-    ladder.grow()
-    factors = ladder.factors()
-    time = wanted * 3 * len(factors) / ladder.flux
-    if np.log(factors).sum() < math.log(_WORTH_SPLITTING):
-        return MonteCarlo(_roots(min(time * factors.prod() / window, most_roots)))
-    time = min(time, most_calls / ladder.calls_a_time)
-    roots, dt = _roots(min(time / window, engine.chunk // 4)), engine.event.model.dt
-    return Restart(
-        roots,
-        tuple(engine.shown_level(level) + 0.0 for level in ladder.levels),
-        tuple(map(_rounded, factors)),
-        burn_in=_rounded(settled.burn_in * dt),
-        window=_rounded(max(window, time / roots) * dt),
-    )
+    return _Tuner(pilot).choose()
 
 
-class _Ladder:
-    """The levels so far. A level's flux is its entries over its exposure, the weighted time watched."""
+class _Tuner:
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot, self.scout = pilot, pilot.supply.scout()
+        self.settled, self.budget = steady_state(self.scout), _BUDGETS[self.scout.backend.mode]
+        self.window = WINDOW * self.settled.burn_in
+        self.goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
 
-    def __init__(self, engine: Engine, settled: Settled, patience: int) -> None:
-        self.engine, self.settled, self._patience = engine, settled, patience
-        self.levels: list[float] = []
-        self._entries, self._log_exposures = np.zeros(0), np.zeros(0)
-        self._last_factor, self.calls_a_time = 1.0, settled.calls_in(1.0)
-
-    @property
-    def _log_fluxes(self) -> np.ndarray:
-        return np.log(self._entries) - self._log_exposures
-
-    @property
-    def flux(self) -> float:
-        """The entries to each level in a unit of one root's time."""
-        return math.exp(self._log_fluxes[:2][-1]) if self.levels else 1 / self.settled.burn_in
-
-    def factors(self) -> np.ndarray:
-        """The first level only marks where excursions begin: most that pass it turn back at once."""
-        growth = np.maximum.accumulate(-self._log_fluxes[1:])
-        factors = np.concatenate([[1.0], np.exp(np.diff(growth)), [self._last_factor]])
-        return np.minimum(factors[: len(self.levels)], MOST_PATHS)
-
-    def grow(self) -> None:
-        if not self._begin():
-            return
-        boost = 1.0
-        while len(self.levels) < _MOST_LEVELS:
-            calls = self.engine.calls
-            entered, floor = self._round(boost * (_ENTRIES + 4 * len(self.levels)))
-            if len(entered) >= 2 * _ENOUGH:
-                if not self._extend(entered, floor):
-                    return
-            elif self.engine.calls - calls > self._patience:
-                return
-            else:
-                boost *= 2
-
-    def _begin(self) -> bool:
-        """The first level lies just over the median."""
-        engine, particles = self.engine, self.settled.particles
-        median = float(np.quantile(particles.guide, 0.5, method="lower"))
-        under, steps = np.flatnonzero(particles.guide <= median), 16
-        while steps * len(under) < self._patience:
-            moved = engine.advance(particles, under, high=median, steps=steps)
-            if len(over := moved.guide[moved.guide > median]):
-                level = _tidy(median, over.min())
-                if engine.event.guide is None and level >= engine.event._target:
-                    level = float(np.nextafter(median, math.inf))
-                time = np.minimum(moved.clock - particles.clock[under], 1e300 / len(under)).sum()
-                self._add(level, math.log(len(over) / (2 * time)))
-                return True
-            steps *= 8
-        return False
-
-    def _add(self, level: float, log_flux: float) -> None:
-        """The flux is a guess, which weighs as much as a few entries."""
-        self.levels.append(level)
-        self._entries = np.append(self._entries, _ENOUGH)
-        self._log_exposures = np.append(self._log_exposures, math.log(_ENOUGH) - log_flux)
-
-    def _round(self, entries: float) -> tuple[Particles, float]:
-        """Some of the paths that entered the last level, and the floor of their retrials."""
-        engine, settled, top = self.engine, self.settled, len(self.levels) - 1
-        time = entries / self.flux
-        count = math.ceil(min(max(time / settled.memory, 64), engine.chunk))
-        window = float(on_grid(engine, time / count))
-        trials = Trials(engine, np.array(self.levels), self.factors(), window, patience=settled.burn_in)
-        roots = settled.particles.take(engine.rng.integers(len(settled.particles), size=count))
-        calls, entered = engine.calls, [roots.take(np.arange(0))]
-        for moved, depths, _, risers, _, _ in trials.follow(roots):
-            self._entries += np.bincount(depths[risers], minlength=top + 1)
-            if len(arrivals := risers[depths[risers] == top]) and sum(map(len, entered)) < 8 * _COPIES:
-                entered.append(moved.take(arrivals))
-        exposures = math.log(count * window) - trials.log_weights[:-1]
-        self._log_exposures = np.logaddexp(self._log_exposures, exposures)
-        self.calls_a_time = (engine.calls - calls) / (count * window) + settled.calls_in(1.0)
-        return Particles.joined(entered), trials.lows[-1]
-
-    def _extend(self, entered: Particles, floor: float) -> bool:
-        """Add the next levels, and say whether there may be more."""
-        engine, calls, count = self.engine, self.engine.calls, min(_COPIES, self.engine.chunk)
-        risen: list[np.ndarray] = []
-        copies = hits = 0
-        while max(sum(map(len, risen)), hits) < 2 * _ENOUGH and engine.calls - calls < self._patience:
-            peaks, dwelt = _climb(engine, entered.take(engine.rng.integers(len(entered), size=count)), floor)
-            risen.append(peaks[peaks > max(self.levels[-1], entered.guide.min())])
-            copies, hits, count = copies + count, hits + dwelt, min(2 * count, engine.chunk // _RUNGS)
-        peaks, log_flux, beyond = np.sort(np.concatenate(risen)), self._log_fluxes[-1], copies
-        ceiling = engine.event._target if engine.event.guide is None else math.inf
-        while len(higher := peaks[peaks > self.levels[-1]]) >= _ENOUGH and beyond * _CHANCE >= _ENOUGH:
-            level = higher[-min(round(beyond * _CHANCE), len(higher))]
-            if np.count_nonzero(higher >= level) > (beyond * math.sqrt(_CHANCE)) and level < higher[-_ENOUGH]:
-                level = higher[higher > level][0]  # of tied values, the one that is nearer the chance
-            passing = int(np.count_nonzero(higher >= level))
-            if passing < 2 * hits or level >= ceiling:
+    def choose(self) -> Method:
+        settled, designs = self.settled, list[_Design]()
+        share = float(np.mean(settled.particles.score >= self.scout.event._target))
+        if share >= _NOT_RARE or not settled.forgets:
+            return self._monte_carlo(settled.memory / max(share, _NOT_RARE))
+        for weights in self._guides():
+            design = self._design(weights)
+            log_product = np.log(design.method.factors).sum()
+            if not designs and log_product < math.log(_WORTH_SPLITTING):
+                return self._monte_carlo(design.variance * math.exp(log_product))
+            designs.append(self._tried(design))
+            if not designs[-1].is_poor or self._calls_left < 20 * self.pilot.supply.scouting_calls:
                 break
-            self._add(
-                _tidy(higher[higher < level].max(initial=self.levels[-1]), level),
-                log_flux + math.log(passing / copies),
-            )
-            beyond = passing
-            peaks = peaks[peaks > level]
-        if hits >= _ENOUGH:
-            self._last_factor = max(beyond / hits, 1.0)
-        return hits < _ENOUGH and beyond < copies
+        best = min(designs, key=self._work)
+        self.pilot.patience = _PATIENCE * max(best.variance / self.goal * best.calls, self.budget.least)
+        return self._sized(best, _RUNS * self.goal / 4**self.pilot.attempt, self.budget.least)
 
+    @property
+    def _calls_left(self) -> int:
+        return self.pilot.supply.max_calls - self.pilot.supply.scouting_calls
 
-def _climb(engine: Engine, particles: Particles, floor: float) -> tuple[np.ndarray, int]:
-    """The highest guide of each before it falls under the floor, and how many are ever past the threshold."""
-    peaks, going = particles.guide.copy(), np.arange(len(particles))
-    dwelt = particles.score >= engine.event._target
-    particles.tally[:] = 0.0
-    while len(going):
-        slots = engine.advance(
-            particles, low=floor, high=peaks[going], rungs=_RUNGS, steps=engine.max_steps // 50
+    def _guides(self) -> Iterator[tuple[float, ...] | None]:
+        """The likeliest to do well first. None is the event's own."""
+        yield (near := lookahead_weights(self.scout, self.settled))
+        if (far := lookahead_weights(self.scout, self.settled, _LONG_LOOK)) not in (near, None):
+            yield far
+        if near is not None:
+            yield None
+
+    def _design(self, weights: tuple[float, ...] | None) -> _Design:
+        engine = self._engine(weights)
+        particles = engine.advance(self.settled.particles.forgotten(), steps=0)
+        ladder = Ladder(engine, replace(self.settled, particles=particles), self.budget.search)
+        ladder.grow()
+        levels = tuple(float(engine.shown_level(level)) + 0.0 for level in ladder.levels)
+        method = Restart(1, levels, tuple(map(_rounded, ladder.factors())), lookahead=weights)
+        return _Design(method, _LEVEL_VARIANCE * max(len(levels), 1) / ladder.flux, ladder.calls_a_time)
+
+    def _tried(self, design: _Design) -> _Design:
+        """A trial can show that the variance is over a perfect guide's. It is too short to show less."""
+        if self.scout.backend.mode == "python" and len(self.settled.steady) < 2:
+            return design  # the calls are dear, and there is no other guide to try
+        method, pool = self._sized(design, _TRIAL_VARIANCE, 0), Pool(self.scout.event._target)
+        pool.add(run := method._run(self._engine(method.lookahead)))
+        precision, time = (
+            pool.precision(),
+            method.particles * (method.window or 0.0) / self.scout.event.model.dt,
         )
-        guides = slots.guide.reshape(-1, _RUNGS)
-        rising = np.flatnonzero(guides[:, -1] > np.maximum(guides[:, :-1].max(axis=1), peaks[going]))
-        peaks[going] = np.maximum(peaks[going], guides.max(axis=1))
-        dwelt[going] |= ((slots.tally > 0) & (slots.guide > -math.inf)).reshape(-1, _RUNGS).any(axis=1)
-        rising = rising[~dwelt[going[rising]]]
-        particles, going = slots.take((rising + 1) * _RUNGS - 1), going[rising]
-    return peaks, int(dwelt.sum())
+        # The spread between roots stops at 1 as they dwindle to one, and the truth does not.
+        variance = max(min(run.variance / max(1 - run.variance, 0.1), 10.0) * time, design.variance)
+        variance = variance if precision.carriers else 10.0 * time
+        if precision.carriers >= 8:
+            self.pilot.log_least = max(self.pilot.log_least, precision.log_interval(SURE)[0])
+        return _Design(
+            design.method, variance, run.calls / time, variance > _POOR * design.variance, precision
+        )
 
+    def _work(self, design: _Design) -> float:
+        """Falling short of what another trial has shown counts against a design."""
+        reach = math.inf if design.precision is None else design.precision.log_interval(0.99)[1]
+        return design.variance * design.calls * math.exp(2 * np.clip(self.pilot.log_least - reach, 0.0, 50.0))
 
-def _tidy(under: float, at: float) -> float:
-    """The number with the fewest digits that is over `under` and not over `at`."""
-    shortened = (float(f"{at:.{digits}g}") for digits in range(1, 18))
-    return next(number for number in shortened if under < number <= at)
+    def _sized(self, design: _Design, variance: float, least_calls: int) -> Restart:
+        """For a run of this relative variance. Past some roots, it is the window that grows."""
+        time = min(
+            max(design.variance / variance, least_calls / design.calls), self._most_calls / design.calls
+        )
+        roots, dt = _roots(min(time / self.window, self.scout.chunk // 4)), self.scout.event.model.dt
+        window, burn_in = max(self.window, time / roots) * dt, self.settled.burn_in * dt
+        return replace(design.method, particles=roots, burn_in=_rounded(burn_in), window=_rounded(window))
+
+    def _monte_carlo(self, variance: float) -> MonteCarlo:
+        time = min(variance / (_RUNS * self.goal), self._most_calls / self.settled.calls_in(2.0))
+        return MonteCarlo(_roots(time * 4**self.pilot.attempt / self.window))
+
+    @property
+    def _most_calls(self) -> float:
+        most = self.budget.most * 4**self.pilot.attempt / (8 if self.pilot.max_seconds else 1)
+        return min(most, self._calls_left / (2 * (self.pilot.runs or _RUNS)))
+
+    def _engine(self, weights: tuple[float, ...] | None) -> Engine:
+        return self.pilot.supply.scout(proposal=None if weights is None else Lookahead(weights))
 
 
 def _rounded(number: float) -> float:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rarely.engines.engine import Engine
+from rarely.engines.lookahead import Lookahead, in_known_mode
 from rarely.engines.supply import PREPARATION, Supply
 from rarely.errors import ModelError, PathTooLong, WorkStopped
 from rarely.methods.method import Method
@@ -23,6 +24,7 @@ from rarely.running.passage.events import NeverEnds, Passage
 from rarely.running.passage.neighbourhood import neighbourhood
 from rarely.running.study import Study
 from rarely.running.supervision import supervised
+from rarely.tuning.inertia import lookahead_weights
 
 _Answer = TypeVar("_Answer")
 _LONG = 50.0  # memories; for a shorter mean time, whole paths cost less than cycles do
@@ -31,7 +33,7 @@ _UNLIKE = "so later cycles may differ from those seen. Use MonteCarlo, or a Hitt
 _CYCLES_SHARE = 0.12  # of the variance that is allowed
 _LONGEST_CYCLE, _LEAST_LIMIT = 1000, 20_000  # memories, and steps
 # The numbers of this module's engines, clear of those that a method's preparation takes.
-_SURVEY, _FREE_STEPS, _CYCLES, _AGEING = range(1000, 1004)
+_SURVEY, _INERTIA, _FREE_STEPS, _CYCLES, _AGEING = range(1000, 1005)
 
 
 @dataclass
@@ -112,14 +114,12 @@ class Course:
         )
 
     def _by_cycles(self, scout: Engine, settled: Settled) -> Estimate:
-        model, limit = (
-            self.event.model,
-            max(math.ceil(settled.calls_in(_LONGEST_CYCLE * settled.memory)), _LEAST_LIMIT),
-        )
-        if model.mode == "auto" and scout.backend.mode == "python":  # it has had its notice
-            model = replace(model, mode="python")  # type: ignore[type-var]
-        limit = self.event.max_steps or max(limit, math.ceil(settled.calls_in(4 * settled.burn_in)))
-        event = replace(self.event, model=model, before=neighbourhood(scout, settled), max_steps=limit)
+        longest = settled.calls_in(max(_LONGEST_CYCLE * settled.memory, 4 * settled.burn_in))
+        limit = self.event.max_steps or max(math.ceil(longest), _LEAST_LIMIT)
+        event = in_known_mode(self.event, scout.backend)
+        event = replace(event, before=neighbourhood(scout, settled), max_steps=limit)
+        if not hasattr(self.method, "levels"):  # a user's levels are scores
+            event = self._looking_ahead(event, settled)
         try:
             cycles = self._cycles(event, settled)
             share = max(1 - cycles.variance / self._allowed_variance, 0.5)
@@ -134,7 +134,13 @@ class Course:
                 "time on from it. If it is only slow, raise max_steps="
             ) from None
         self.method = study.method
-        return self._combined(study, cycles, scout, settled)
+        return self._combined(study, cycles, settled)
+
+    def _looking_ahead(self, event: Passage, settled: Settled) -> Passage:
+        engine = self._engine(self.event, _INERTIA, seed=0)
+        if weights := self._watched(engine, lambda: lookahead_weights(engine, settled)):
+            return Lookahead(weights).guided(event, engine.backend)
+        return event
 
     def _cycles(self, event: Passage, settled: Settled) -> Cycles:
         engine = self._engine(event, _FREE_STEPS, seed=0)
@@ -144,7 +150,7 @@ class Course:
             engine, lambda: measure_cycles(engine, settled, steps, _CYCLES_SHARE * self._allowed_variance)
         )
 
-    def _combined(self, study: Study, cycles: Cycles, scout: Engine, settled: Settled) -> Estimate:
+    def _combined(self, study: Study, cycles: Cycles, settled: Settled) -> Estimate:
         precision, notes, dt = study.pool.precision(), list(study.result(0.0).warnings), self.event.model.dt
         if not len(study.pool):
             return self._estimate(math.nan, math.inf, *notes)

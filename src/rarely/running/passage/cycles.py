@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarely.engines.engine import Engine
-from rarely.engines.particles import SCORE, Particles
+from rarely.engines.particles import Particles
 from rarely.methods.settling import Settled, on_grid
 from rarely.running.passage.direct import ended
 
@@ -52,11 +52,11 @@ class Cycles:
 
 def free_steps(engine: Engine, settled: Settled) -> int:
     """Enough for a cycle to be worth its cost, and too few to get far without splitting."""
-    inside = _seen_anew(engine, settled.particles, steps=0)
+    inside = engine.advance(settled.particles.forgotten(), steps=0)
     inside, steps = inside.take(np.flatnonzero(inside.failed)), 1
     while 8 * steps < settled.calls_in(settled.memory):
         moved = _set_out(engine, inside, steps)
-        if np.mean(~_seen_anew(engine, moved, steps=0).failed) > _LEAVING:
+        if np.mean(~engine.advance(moved.forgotten(), steps=0).failed) > _LEAVING:
             break
         steps *= 2
     return steps
@@ -95,7 +95,7 @@ def _settle_paths(engine: Engine, burn_in: float, variance: float) -> tuple[Part
         started = engine.start(count)
         until = on_grid(engine, burn_in * engine.rng.uniform(1.0, 1.5, count))
         particles = ended(
-            engine, engine.advance(_seen_anew(engine, started, until=until, heeds_before=False))
+            engine, engine.advance(engine.advance(started.forgotten(), until=until, heeds_before=False))
         )
         alive = np.flatnonzero(particles.failed)
         kept.append(particles.take(alive[: max(engine.chunk - survivors, 0)]))
@@ -109,14 +109,7 @@ def _cycle(engine: Engine, particles: Particles, steps: int) -> Particles:
 
 
 def _set_out(engine: Engine, particles: Particles, steps: int) -> Particles:
-    return ended(engine, _seen_anew(engine, particles, steps=steps, heeds_before=False))
-
-
-def _seen_anew(engine: Engine, particles: Particles, **options: object) -> Particles:
-    """Advance them as if their fate were not known."""
-    unseen = Particles(particles.states, particles.table.copy())
-    unseen.table[SCORE] = math.nan
-    return engine.advance(unseen, **options)  # type: ignore[arg-type]
+    return ended(engine, engine.advance(particles.forgotten(), steps=steps, heeds_before=False))
 
 
 def _survivors(engine: Engine, particles: Particles) -> Particles:
