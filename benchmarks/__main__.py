@@ -1,17 +1,19 @@
-"""python -m benchmarks [race | engine] [options]: one part with its options, or both."""
+"""python -m benchmarks [race | engine | workers] [options]: one part with its options, or all."""
 
 import sys
 
-from benchmarks import engine, race
+from benchmarks import engine, race, workers
 
-PARTS = {"race": race.main, "engine": engine.main}
+PARTS = {"race": race.main, "engine": engine.main, "workers": workers.main}
 
 
 def main(arguments: list[str]) -> int:
     if not arguments:
-        status = race.main([])
-        print()
-        return max(status, engine.main([]))
+        statuses = []
+        for part in PARTS.values():
+            statuses.append(part([]))
+            print()
+        return max(statuses)
     if arguments[0] not in PARTS:
         print(__doc__, file=sys.stderr)
         return 2

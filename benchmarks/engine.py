@@ -1,13 +1,10 @@
 """The engines' speed, each figure beside its aim. Name some of the groups to time only those."""
 
-import argparse
 import math
 import multiprocessing
 import subprocess
 import sys
 import time
-import warnings
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -15,12 +12,10 @@ import numpy as np
 import rarely
 from benchmarks import entrants, models
 from benchmarks.peers import by_hand
-from benchmarks.table import Table
+from benchmarks.table import Figures, print_groups
 from benchmarks.timing import best, one_run, peak_bytes, seconds_each
 from rarely import gallery
 from rarely.engines.compiled.rng import fill_normal
-
-Figures = Iterator[tuple[str, float, str]]  # what was measured, its value, and the aim
 
 WALK = models.climb(rarely.Markov(models.walk, 1.0, mode="compiled"))
 WALK_IN_PLANE = models.climb(rarely.Markov(models.walk_in_plane, (1.0, 0.0), mode="compiled"), models.first)
@@ -147,17 +142,7 @@ GROUPS = {
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks engine", description=__doc__)
-    parser.add_argument("groups", nargs="*", help=", ".join(GROUPS))
-    chosen = parser.parse_args(arguments).groups or GROUPS
-    if unknown := set(chosen) - set(GROUPS):
-        parser.error(f"no group {unknown.pop()!r}; there are {', '.join(GROUPS)}")
-    warnings.simplefilter("ignore", rarely.ReliabilityWarning)  # only the time matters here
-    table = Table({"figure": 52, "measured": 0, "aim": 8})
-    for name in chosen:
-        for what, value, aim in GROUPS[name]():
-            table.row(what, f"{value:.2f}", aim)
-    return 0
+    return print_groups(GROUPS, arguments, "engine", __doc__)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,7 @@ class Leg:
     allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
     traced: bool = False
     first_block: int = 0
+    part_of: tuple[int, int] | None = None  # the `shape` of the leg that this one is a part of
 
     def part(self, start: int, stop: int) -> "Leg":
         """The blocks from `start` to `stop`, with no more than they need, ready to be sent away."""
@@ -47,8 +48,13 @@ class Leg:
         parents = self.parents[span]
         source = Particles(self.source.states.take(parents, 0), self.source.table.take(parents, 1))
         bounds = self.bounds if self.bounds.shape[1] == 1 else np.ascontiguousarray(self.bounds[:, span])
-        first = self.first_block + start
-        return replace(self, source=source, parents=np.arange(len(parents)), bounds=bounds, first_block=first)
+        place: dict[str, Any] = {"first_block": self.first_block + start, "part_of": self.shape}
+        return replace(self, source=source, parents=np.arange(len(parents)), bounds=bounds, **place)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The parents and the columns of bounds of the whole leg, so that all its parts are made alike."""
+        return self.part_of or (len(self.parents), self.bounds.shape[1])
 
     @property
     def blocks(self) -> int:

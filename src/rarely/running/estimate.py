@@ -9,7 +9,6 @@ from rarely.errors import ReliabilityWarning
 from rarely.events import Event
 from rarely.methods.method import Method
 from rarely.results.result import Result
-from rarely.running.checkpoints.journal import StaleJournal
 from rarely.running.facilities import Facilities, facilities_for
 from rarely.running.goal import Goal
 from rarely.running.study import Study
@@ -55,10 +54,7 @@ def estimate(
     if (paths := checks.count("paths", paths, least=0)) > MOST_PATHS:
         raise ValueError(f"paths must be at most {MOST_PATHS:,}, not {paths:,}")
     with facilities_for(event, method, seed, paths, workers, executor, checkpoint) as facilities:
-        try:
-            study = _carried_out(event, method, goal, paths, facilities, progress)
-        except StaleJournal:
-            study = _carried_out(event, method, goal, paths, facilities, progress)
+        study = facilities.completed(lambda: _carried_out(event, method, goal, paths, facilities, progress))
         result = study.result(facilities.memory.earlier_seconds + time.perf_counter() - began)
     for warning in result.warnings:
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)

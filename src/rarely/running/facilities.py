@@ -1,10 +1,10 @@
 """What `workers`, `executor` and `checkpoint` give a study, for as long as it lasts."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from rarely import checks
 from rarely.engines.compiled.threads import cores
@@ -14,13 +14,14 @@ from rarely.models.folders import Workspace
 from rarely.models.program import Program
 from rarely.running.checkpoints import records
 from rarely.running.checkpoints.checkpoint import Checkpoint
-from rarely.running.checkpoints.journal import Journal, Scope
+from rarely.running.checkpoints.journal import Journal, Scope, StaleJournal
 from rarely.running.packing import users_values
 from rarely.running.relay import Line, Relay
 from rarely.running.supervision import unwound_by_sigterm
 from rarely.running.tally import Memory
 from rarely.running.workers.dispatch import OwnProcesses, Workers, workers_kind
 
+_Answer = TypeVar("_Answer")
 MOST_WORKERS = 1024  # on this machine; an executor may have any number
 
 
@@ -33,6 +34,13 @@ class Facilities:
     workspace: Workspace | None = None
     journal: Journal | None = None
     memory: Memory = field(default_factory=Memory)
+
+    def completed(self, work: Callable[[], _Answer]) -> _Answer:
+        """Work whose journal turns out to be of no use begins again, from the runs that were saved."""
+        try:
+            return work()
+        except StaleJournal:
+            return work()
 
     def supply(self, event: Any, max_calls: int | None) -> Supply:
         supply = Supply(event, self.seed, threads=self.threads, max_calls=max_calls)

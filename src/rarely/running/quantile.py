@@ -8,7 +8,6 @@ import math
 import time
 import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from rarely.methods.method import Method
 from rarely.results.estimate import REACHES, Estimate
 from rarely.results.quantile import InverseTail
 from rarely.results.result import Result
+from rarely.running.checkpoints.label import nested
 from rarely.running.estimate import checked_options, estimate
 from rarely.running.goal import Goal
 
@@ -61,7 +61,7 @@ def quantile(
     side = ">=" if event._sign > 0 else "<="
     found = Estimate(
         value,
-        float(high - low) / 2 if high > low or math.isfinite(low) else math.inf,
+        float(high - low) / 2,
         f"the a for which {event._condition().rpartition(side)[0]}{side} a has probability {probability:g}",
         doubts,
         calls=sum(result.calls for result in search.results),
@@ -99,7 +99,7 @@ class _Search:
                     np.random.SeedSequence([self.results[0].seed, number]).generate_state(1, np.uint64)[0]
                 )
             aim = {"rtol": self.goal.rtol, "runs": self.goal.runs} if near else {"rtol": _ROUGH}
-            folder = None if checkpoint is None else Path(checkpoint) / f"threshold-{number}"
+            folder = None if checkpoint is None else nested(checkpoint, "threshold-", number)
             event, method = self._moved(target)
             result = estimate(event, method, seed=seed, checkpoint=folder, **aim, **budget, **options)
             self.results.append(result)
@@ -127,7 +127,7 @@ class _Search:
             return math.nan, np.outer([-math.inf, math.inf], np.ones(len(REACHES)))
         sign = self.event._sign
         bounds = self._tail.bounds(self.log_probability)
-        return sign * float(self._tail.score(self.log_probability)) + 0.0, sign * bounds[:: int(sign)] + 0.0
+        return sign * self._tail.nearest(self.log_probability) + 0.0, sign * bounds[:: int(sign)] + 0.0
 
     def _next(self, target: float, result: Result, tail: InverseTail) -> float:
         """Thresholds that were clearly too likely, or too rare, fence the guesses in."""

@@ -40,6 +40,7 @@ class Study:
 
     def __post_init__(self) -> None:
         self.pool = Pool(self.supply.event._target, self.paths)
+        self.memory.vouch_for(self.supply.event, self.method)
         self.backend = self.supply.backend(self.method and self.method._proposal)
 
     @property

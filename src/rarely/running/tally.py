@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from rarely.methods.method import Method
 from rarely.results.ledger import Run
@@ -29,6 +30,9 @@ class Memory:
     def is_given_up(self) -> bool:
         """Did an earlier call go on from the present method to another?"""
         return False
+
+    def vouch_for(self, event: Any, method: Method | None) -> None:
+        """Refuse an event or a method that was derived otherwise than in the call that made the runs."""
 
     def tuned(self, pilot: Pilot, choose: Callable[[Pilot], Method]) -> Method:
         return choose(pilot)

@@ -22,8 +22,9 @@ _CROOKED = re.compile(r"picklebuf|call [^@%\n]*@(?!llvm\.|NRT_(inc|dec)ref)|@llv
 
 
 def suits_lockstep(leg: Leg) -> bool:
-    alike = leg.rungs == 1 and leg.bounds.shape[1] == 1
-    return alike and len(leg.parents) >= _WORTH_COMPILING and not np.isnan(leg.source.table[SCORE, 0])
+    count, columns = leg.shape
+    alike = leg.rungs == 1 and columns == 1
+    return alike and count >= _WORTH_COMPILING and not np.isnan(leg.source.table[SCORE, 0])
 
 
 def rations_for(dynamics: Dynamics, layout: Layout, compiled: dict[str, Any]) -> Rations | None:

@@ -21,7 +21,7 @@ from rarely.results.pool import Pool
 from rarely.results.storage import methods
 from rarely.results.storage.atomic import check_writable, write_atomically
 from rarely.running.checkpoints import label, records
-from rarely.running.checkpoints.identity import parts_of
+from rarely.running.checkpoints.identity import CODE, digest, parts_of
 from rarely.running.checkpoints.journal import SHARE, Journal, unwritable
 from rarely.running.checkpoints.lock import Lock
 from rarely.running.goal import DEFAULT_RTOL, Goal
@@ -31,9 +31,7 @@ from rarely.tuning.pilot import Pilot
 
 class Checkpoint(Memory):
     def __init__(self, path: Any, event: Any, method: Method | None, seed: int | None, paths: int) -> None:
-        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise TypeError(f"checkpoint must be the name of a folder, not {path!r}")
-        self.folder, self._subject = Path(path).expanduser().absolute(), {"event": event, "method": method}
+        self.folder, self._subject = label.folder_named(path), {"event": event, "method": method}
         self._began, self.earlier_seconds = time.perf_counter(), 0.0
         self._writing, self._closed = threading.Lock(), False
         self._attempt, self._tuning = 0, dict[str, Any]()
@@ -86,6 +84,23 @@ class Checkpoint(Memory):
             self._forget_what_changed()
         finally:
             self._lock.release()
+
+    def vouch_for(self, event: Any, method: Method | None) -> None:
+        """`mean_time` studies an event of its own making, which depends on its goal."""
+        if event is self._subject["event"] and method is self._subject["method"]:
+            return
+        parts = parts_of(before=event.before, origin=event.origin, method=method)
+        derived = digest(*(part for part in parts.values() if not part.startswith(CODE)))
+        if self._label.get("derived") != derived:
+            if self._named:
+                raise ValueError(
+                    f"the checkpoint {self.folder} holds runs that do not fit this call: a mean time resumes "
+                    "only with the rtol and max_calls that it began with"
+                )
+            self.journal.forget(RUNS)
+            self.journal.forget(PILOT)
+            self._label["derived"] = derived
+            label.write(self.folder, self._label)
 
     def tuned(self, pilot: Pilot, choose: Callable[[Pilot], Method]) -> Method:
         """A pilot's choice depends on the goal, and is kept when that changes."""

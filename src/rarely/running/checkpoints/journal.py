@@ -8,6 +8,7 @@ import os
 import threading
 import time
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,8 @@ class Journal:
                 file.seek(place)
                 record = next(records.records_in(file))
                 span, seconds = range(*record.header["span"]), record.header["seconds"]
-                pieces.append(Done(span, record.value(self.workspace), seconds))
+                with suppress(Exception):  # what this release or this script cannot read is worked out again
+                    pieces.append(Done(span, record.value(self.workspace), seconds))
         return sorted(pieces, key=lambda piece: piece.span.start)
 
     def wants(self, scope: Scope, seconds: float, calls: int) -> bool:

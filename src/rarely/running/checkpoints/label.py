@@ -1,20 +1,41 @@
 """A checkpoint's `study.json`, which says what study it holds, and refuses any other."""
 
 import json
-import sys
+import os
+import platform
 import warnings
 from pathlib import Path
 from typing import Any
 
 from rarely.results.storage.atomic import write_atomically
 from rarely.running.checkpoints.identity import CODE
+from rarely.running.checkpoints.journal import unwritable
 
 NAME = "study.json"
 FORMAT, VERSION = "rarely checkpoint", 1
-PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+PYTHON = f"{platform.python_implementation()} {platform.python_version()}"
 _ADVICE = "It is left as it was: give another checkpoint=, or remove this one to start afresh."
 
 Label = dict[str, Any]
+
+
+def folder_named(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"checkpoint must be the name of a folder, not {path!r}")
+    return Path(path).expanduser().absolute()
+
+
+def nested(path: Any, prefix: str, number: int) -> Path:
+    """A place for one of a series of checkpoints, in a folder that holds nothing else."""
+    if (folder := folder_named(path)).exists() and (
+        not folder.is_dir() or any(not entry.name.startswith(prefix) for entry in folder.iterdir())
+    ):
+        raise ValueError(f"{folder} is not a checkpoint of this kind of study. {_ADVICE}")
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise unwritable(f"the checkpoint {folder}", error) from None
+    return folder / f"{prefix}{number}"
 
 
 def read(folder: Path) -> Label | None:
@@ -62,15 +83,15 @@ def check_same(folder: Path, stored: Label, given: Label) -> None:
     for option in ("seed", "paths"):
         if given[option] not in (None, stored[option]):
             raise refusal(f"was made with {option}={stored[option]}, and not {option}={given[option]}")
-    same_python = stored["python"] == given["python"]
-    for name, part in given["parts"].items():
-        if stored["parts"].get(name, part) == part or (part.startswith(CODE) and not same_python):
+    changed = {name: part for name, part in given["parts"].items() if stored["parts"].get(name, part) != part}
+    for name, part in changed.items():
+        if part.startswith(CODE) and stored["python"] != given["python"]:
             continue
         if name.startswith("method"):
             was, now = (label["method"] or "the one that a pilot chooses" for label in (stored, given))
             raise refusal(f"is of another method, {was}, and not {now}: `{name}` differs")
         raise refusal(f"is of another event, {stored['event']}: `{name}` differs")
-    if not same_python:
+    if changed:
         warnings.warn(
             f"The checkpoint {folder} was made by {stored['python']}, so the values that the model reads "
             "could be compared, but not its code.",

@@ -55,6 +55,7 @@ class Workers:
     """Any `concurrent.futures.Executor` whose workers share no memory with this process."""
 
     shortest = 0.02  # seconds; a shorter task is not worth what it costs to schedule
+    depth = 2  # tasks under way for each slot, so that none waits for its next
 
     def __init__(self, executor: Any, slots: int | None, workspace: Workspace | None) -> None:
         self._executor, self._slots, self._workspace = executor, slots, workspace
@@ -89,7 +90,7 @@ class Workers:
 
         try:
             while not halt[0]:
-                for task in itertools.islice(tasks, max(2 * self.slots - len(waiting), 0)):
+                for task in itertools.islice(tasks, max(self.depth * self.slots - len(waiting), 0)):
                     send(task, again=False)
                 if not waiting:
                     return
@@ -166,6 +167,7 @@ class Dask(Workers):
     """Dask itself repeats the tasks of a lost worker. Scattered data would be lost, so none is."""
 
     shortest = 0.1
+    depth = 4  # with few, Dask binds each to a worker at once, and some workers finish early
     _counted = (-_RECOUNT, 0)
 
     @property
