@@ -24,7 +24,7 @@ if __name__ == "__main__":
     trials.main(
         {
             "untuned": partial(entry, rtol=0.01),
-            "subset": partial(entry, method=rarely.AdaptiveSplitting(10_000), runs=1),
+            "subset": partial(entry, method=rarely.AdaptiveSplitting(10_000, keep=0.33), runs=1),
             "genealogical": partial(entry, method=rarely.Genealogical(20_000, alpha=25 / 15), runs=1),
         }
     )

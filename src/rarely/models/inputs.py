@@ -15,7 +15,7 @@ from scipy import special
 
 from rarely import checks
 
-MOST_INPUTS = 10**6
+MOST_INPUTS = 10**5
 
 
 @dataclass(frozen=True, eq=False)

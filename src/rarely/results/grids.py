@@ -19,6 +19,9 @@ def thresholds(curves: Any) -> np.ndarray:
     sign, laws = results[0]._sign, [result._law for result in results]
     knots = np.unique(np.concatenate([law.sketch.knots[law.sketch.knots <= law.covered_to] for law in laws]))
     knots = knots[are_values(knots, laws[0].target)]
+    if len(knots):  # a tilted population leaves gaps behind it, and the range begins after the last
+        gaps = np.isnan(curves._points(sign * knots, None, False).logs)
+        knots = knots[~np.logical_or.accumulate(gaps[::-1])[::-1]]
     if not len(knots):
         return knots
     tail = curves.tail(sign * knots)

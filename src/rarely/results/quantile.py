@@ -29,13 +29,18 @@ class InverseTail:
         under = self._scores[0] if self._logs[0] > -0.05 else -math.inf
         return np.interp(-log_probability, -self._logs, self._scores, left=under, right=math.inf)
 
+    def nearest(self, log_probability: float) -> float:
+        """The `score`, or else the end of what the runs cover."""
+        return float(np.clip(self.score(log_probability), self._scores[0], self._scores[-1]))
+
     def bounds(self, log_probability: float) -> np.ndarray:
         """The two ends of the interval, a row each, for each of `REACHES`."""
-        found = float(np.clip(self.score(log_probability), self._scores[0], self._scores[-1]))
+        found = self.nearest(log_probability)
         points = self._law._points(np.array([self._law.sign * found]), None, False)
         confidences = special.erf(REACHES / math.sqrt(2))
         margins = [log_margins(points.variances[0], points.freedoms[0], one) for one in confidences]
-        return self.score(log_probability - np.array(margins).T)
+        low, high = self.score(log_probability - np.array(margins).T)
+        return np.array([np.minimum(low, found), np.maximum(high, found)])
 
     def is_near(self, log_probability: float) -> bool:
         """Is this probability near that of the result's own threshold, or else of the next score to it?"""

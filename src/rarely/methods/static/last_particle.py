@@ -19,7 +19,8 @@ from rarely.methods.static.ledger import StaticLedger
 from rarely.methods.static.survey import Survey
 from rarely.results.ledger import Run, dealt
 
-_MEMORIES = 7  # a copy moves for this many times the chain's memory
+_MEMORIES = 8  # a copy moves for this many times the chain's memory
+_TELLING_DEPTH = 3.0  # by a probability of exp(-3) the routes have parted, and none is lost yet
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +33,7 @@ class Rebirths(Method):
         count, target = self.particles, engine.event._target
         ledger, groups, log_weight = StaticLedger(engine, count), dealt(count), -math.log(count)
         ledger.notes += self.survey.notes
-        states, ideal = engine.draw(count), 0.0
+        states, ideal, one_way = engine.draw(count), 0.0, True
         scores = engine.scores(states)
         while scores.min() < target and scores.min() < scores.max() and log_weight > DEEPEST_LOG:
             lower = scores[scores < min(scores.max(), target)]
@@ -42,10 +43,12 @@ class Rebirths(Method):
             log_weights = log_weight + np.append(0.0, np.cumsum(np.log1p(-tied / count)))
             ledger.seen(deaths, log_weights[order], mourners)
             ledger.redrawn(len(deaths))
+            if log_weight > -math.log(count) - _TELLING_DEPTH >= log_weights[-1]:
+                one_way = _lie_together(engine.backend.space.standardised(states))
             log_weight, ideal = log_weights[-1], ideal + np.log1p(tied / (count * (count - tied))).sum()
             ledger.stage(engine.shown_level(level), log_weight + math.log(count), groups)
         ledger.finish(states, scores, log_weight, groups)
-        ledger.least_variance, ledger.ideal = math.expm1(min(ideal, 100.0)), not self.survey.notes
+        ledger.least_variance, ledger.ideal = math.expm1(min(ideal, 100.0)), one_way and not self.survey.notes
         return ledger.close()
 
     def _raise(
@@ -61,6 +64,13 @@ class Rebirths(Method):
             mourners.append(groups[dying])
             parents = engine.rng.integers(np.searchsorted(parent_scores, deaths[-1], "right"), len(scores))
             chains = Chains(engine, parent_states[parents], parent_scores[parents], step)
-            chains.walk(deaths[-1], math.ceil(_MEMORIES * max(memory, 1.0)))
+            chains.walk(deaths[-1], math.ceil(_MEMORIES * max(memory, 2.5)))
             states[dying], scores[dying], groups[dying] = chains.states, chains.scores, parent_groups[parents]
         return np.concatenate(deaths), np.concatenate(mourners)
+
+
+def _lie_together(standardised: np.ndarray) -> bool:
+    """Chains cannot pass between separate routes, so the Poisson law holds only where there is one."""
+    standardised = np.nan_to_num(standardised)
+    shift = float((standardised.mean(axis=0) ** 2).sum())
+    return shift > max(0.4 * float((standardised.var(axis=0) - 1).sum()), 1.0)

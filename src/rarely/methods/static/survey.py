@@ -17,6 +17,7 @@ from rarely.engines.supply import PREPARATION, Supply
 from rarely.methods.method import DEEPEST_LOG
 from rarely.methods.selection import evenly
 
+MOST_NUMBERS = 10**9  # in the states of one run
 _KEEP = 0.25
 _LONGEST_MEMORY = {False: 40.0, True: 400.0}  # moves, in normal space and for a Sampler
 _LARGEST_BATCH = 2**25  # numbers
@@ -56,12 +57,12 @@ class Scout:
     """After `climb`, `states` and `scores` are its last population, and `pace` suits them."""
 
     def __init__(self, engine: StaticEngine, count: int, patience: int) -> None:
-        """On a plateau of the score, the population grows from `count` up to `patience`."""
+        """On a plateau of the score, the population grows from `count`, to cost about `patience` calls."""
         space = engine.backend.space
-        self.engine, self.count = engine, count
+        self.engine, self.count = engine, min(count, _LARGEST_BATCH // space.dimension)
         self._patience = min(patience, _LARGEST_BATCH // space.dimension)
         self._longest = _LONGEST_MEMORY[isinstance(space, Sampled)]
-        self.states = engine.draw(count)
+        self.states = engine.draw(self.count)
         self.scores = engine.scores(self.states)
         self.pace, self._stuck = Pace(1.0, 1.5), 0
 
@@ -71,7 +72,8 @@ class Scout:
         levels: list[float] = []
         while True:
             values, counts = np.unique(self.scores, return_counts=True)
-            if len(values) == 1 and values[0] < target and len(self.scores) < self._patience:
+            patient = len(self.scores) * (self._spacing if levels else 1) < self._patience
+            if len(values) == 1 and values[0] < target and patient:
                 self._grow(levels[-1] if levels else None)
                 continue
             shares = 1 - np.cumsum(counts) / len(self.scores)
@@ -96,6 +98,10 @@ class Scout:
             (STUCK,) * (self._stuck > 1),
         )
 
+    @property
+    def _spacing(self) -> int:
+        return math.ceil(0.5 * self.pace.memory)
+
     def _grow(self, level: float | None) -> None:
         count = min(4 * len(self.scores), self._patience)
         if level is None:
@@ -109,14 +115,14 @@ class Scout:
         survivors = np.flatnonzero(self.scores > level)
         seeds = survivors[evenly(len(survivors), math.ceil(count * _KEEP), self.engine.rng)]
         chains = Chains(self.engine, self.states[seeds], self.scores[seeds], self.pace.step)
-        spacing, starts = math.ceil(0.5 * self.pace.memory), self.scores[seeds]
+        spacing, starts = self._spacing, self.scores[seeds]
         self.states, self.scores = chains.trail(level, count, spacing, adapting=True)
         memory = self.pace.memory
         if (correlation := _correlation(np.append(starts, self.scores), len(seeds))) is not None:
             # One measurement is noisy, so it only pulls on the earlier ones, unless they were far out.
             pull = 0.8 if correlation > 0.9 else 0.35
             memory *= (spacing / -math.log(min(max(correlation, 0.05), 0.99)) / memory) ** pull
-            self._stuck += correlation > 0.9 and self.pace.memory == self._longest
+            self._stuck += correlation > 0.9 and spacing >= 20
         elif np.array_equal(self.states[: len(seeds)], self.states[-len(seeds) :]) and count > len(seeds):
             self._stuck += 1
         self.pace = Pace(chains.step, min(memory, self._longest))
@@ -132,5 +138,10 @@ def _correlation(scores: np.ndarray, lag: int) -> float | None:
 
 def survey_for(supply: Supply, particles: int) -> Survey:
     """For runs of this many particles, at a small part of the cost of one."""
-    count, patience = min(max(particles // 5, 64), 2000), max(4 * particles, 4096)
-    return Scout(supply.scout(PREPARATION), count, patience).climb()
+    engine = supply.scout(PREPARATION)
+    if particles * engine.backend.space.dimension > MOST_NUMBERS:
+        raise ValueError(
+            f"particles times inputs must be at most {MOST_NUMBERS:,}: for more accuracy, make more runs"
+        )
+    count, patience = min(max(particles // 8, min(32 + particles // 4, 64)), 2000), max(8 * particles, 8192)
+    return Scout(engine, count, patience).climb()

@@ -20,9 +20,14 @@ from rarely.methods.monte_carlo import ImportanceSampling, MonteCarlo
 from rarely.methods.static.survey import Scout, Survey
 from rarely.models.inputs import Sampler
 from rarely.tuning.pilot import Pilot
+from rarely.tuning.static.bumps import FEW_INPUTS
 from rarely.tuning.static.exploring import explorers, images, settled
 from rarely.tuning.static.proposal import MOST_BUMPS, Proposal
 
+_UNCHECKED = (
+    "The budget was too small to make sure that the proposal covers every way to the event, so the estimate "
+    "may be too low. Raise it."
+)
 _NOT_RARE = 0.05
 _MOST_FITTED_INPUTS = 2500  # a regression's time grows as their cube
 _LOOKS = 6
@@ -46,6 +51,7 @@ class _Tuner:
 
     def choose(self) -> Method:
         survey, points = self._climb(1)
+        self._climb_cost = self.engine.calls
         probability, space = math.exp(survey.log_probability), self.engine.backend.space
         if probability >= _NOT_RARE:
             return self.plain(probability)
@@ -54,6 +60,10 @@ class _Tuner:
             allowance = min(self.engine.calls + allowance, 0.75 * self.budget)
             proposal = Proposal(self.engine, max(int(250 * min(self.effort, 2.0) ** 0.7), 40), allowance)
             if self._learn(proposal, survey, points):
+                return self._weighted(proposal)
+            left = self.budget - self.engine.calls
+            if proposal.trial.carriers and left * 0.5**2 < self._splitting_cost(survey) * self.error**2:
+                self.pilot.notes.append(_UNCHECKED)  # splitting could not get within a half
                 return self._weighted(proposal)
             self.pilot.log_least = max(self.pilot.log_least, proposal.trial.log_least)
         if not len(survey.levels) or probability * self._splitting_cost(survey) * self.error**2 > 1:
@@ -68,7 +78,7 @@ class _Tuner:
         variance = 1 + proposal.trial.variance
         self.pilot.patience = 40 * max(variance / self.error**2, 2000)
         particles = self._particles(variance / self.error**2, least=max(300 * variance, 1500), most=10**6)
-        return ImportanceSampling(particles, proposal.mixture())
+        return ImportanceSampling(particles, proposal.finished())
 
     def _splitting(self, survey: Survey) -> Method:
         depth = _log_depth(survey)
@@ -104,13 +114,17 @@ class _Tuner:
         """Fit the proposal, and say whether it can be trusted."""
         depth = max(-special.ndtri_exp(survey.log_probability), 2.0) if len(points) else 6.0
         if not len(points):  # the score gives no lead, but the event may be in reach
-            points = self._look(depth, points, lambda z: np.ones(len(z), bool))
+            found = explorers(self.engine, depth, self._explorers)
+            points = settled(self.engine, found, depth, lambda z: np.ones(len(z), bool), proposal.allowance)
             if not len(points):
                 return False
         proposal.cover(points)
+        whole = proposal.bumps[0]
+        if apart := max((whole.spread, *whole.spreads)) > 1.4 and points.shape[1] <= FEW_INPUTS:
+            proposal.cover_apart(points, 8)
         proposal.try_out()
         proposal.refine()
-        if proposal.trial.variance > 6:
+        if proposal.trial.variance > 6 and not apart:
             proposal.cover_apart(points, 8)
             proposal.try_out()
             proposal.refine()
@@ -120,7 +134,9 @@ class _Tuner:
                 return False
             proposal.prune(points)
             earlier = proposal.coverage()
-            points = np.vstack([points, self._look(depth, points, earlier.misses)])
+            if (fresh := self._look(depth, points, earlier.misses, proposal.allowance)) is None:
+                return False
+            points = np.vstack([points, fresh])
             if not len(strays := earlier.strays(points)):
                 return self._wins(proposal, survey)
             # New routes matter by their probability, which it takes a bump on each to measure.
@@ -135,16 +151,22 @@ class _Tuner:
             proposal.refine()
         return False
 
+    @property
+    def _explorers(self) -> int:
+        return max(int(80 * self.effort), 6)
+
     def _look(
-        self, depth: float, points: np.ndarray, is_new: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """Fresh points of the event."""
-        wanted = max(int(80 * self.effort), 6)
-        found = [explorers(self.engine, depth, wanted)]
-        if not len(points):
-            return settled(self.engine, found, depth, is_new)
-        fresh = settled(self.engine, [*found, images(self.engine, points, wanted)], depth, is_new)
-        return fresh if len(found[0][1]) >= wanted / 4 else np.vstack([fresh, self._climb(1.5)[1]])
+        self, depth: float, points: np.ndarray, is_new: Callable[[np.ndarray], np.ndarray], allowance: float
+    ) -> np.ndarray | None:
+        """Fresh points of the event, unless they would cost too much."""
+        wanted = self._explorers
+        found = explorers(self.engine, depth, wanted)
+        fresh = settled(self.engine, found, depth, is_new, allowance)
+        fresh = np.vstack([fresh, images(self.engine, points, wanted)])
+        if len(found[1]) >= wanted / 4:
+            return fresh
+        affordable = self.engine.calls + 1.5 * self._climb_cost < allowance
+        return np.vstack([fresh, self._climb(1.5)[1]]) if affordable else None
 
     def _wins(self, proposal: Proposal, survey: Survey) -> bool:
         trial = proposal.trial

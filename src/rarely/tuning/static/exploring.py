@@ -35,29 +35,30 @@ def explorers(engine: StaticEngine, depth: float, wanted: int) -> tuple[np.ndarr
     return _first(found, wanted, engine)
 
 
-def images(engine: StaticEngine, points: np.ndarray, wanted: int) -> tuple[np.ndarray, np.ndarray]:
+def images(engine: StaticEngine, points: np.ndarray, wanted: int) -> np.ndarray:
     """Mirrored and shuffled points that are in the event too: chains lose symmetric routes by chance."""
     rng = engine.rng
     z = points[evenly(len(points), wanted // 3 + 1, rng)]
     z = np.vstack([-z, z * rng.choice([-1.0, 1.0], z.shape), rng.permuted(z, axis=1)])
-    return _first([_hits(engine, z)], len(z), engine)
+    return _first([_hits(engine, z)], len(z), engine)[0]
 
 
 def settled(
     engine: StaticEngine,
-    found: list[tuple[np.ndarray, np.ndarray]],
+    found: tuple[np.ndarray, np.ndarray],
     depth: float,
     is_new: Callable[[np.ndarray], np.ndarray],
+    allowance: float,
 ) -> np.ndarray:
     """The points, after some moves inside the event. Those that seem to be on a new route move for longer."""
-    z, scores = map(np.concatenate, zip(*found, strict=True))
+    z, scores = found
     level, step = np.nextafter(engine.event._target, -math.inf), min(2 / depth, 1.0)
-    longest = 30 if z.shape[1] <= FEW_INPUTS else int(min(max(3 * depth**2, 40), 300))
+    longest = 15 if z.shape[1] <= FEW_INPUTS else int(min(max(3 * depth**2, 40), 300))
     moving = np.arange(len(z))
     for moves in (8, 12, longest):
         if len(moving):
             chains = Chains(engine, z[moving], scores[moving], step)
-            chains.walk(level, moves, adapting=True)
+            chains.walk(level, int(min(moves, (allowance - engine.calls) / 2 / len(moving))), adapting=True)
             z[moving], scores[moving], step = chains.states, chains.scores, chains.step
             moving = moving[is_new(chains.states)]
     return z

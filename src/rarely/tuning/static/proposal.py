@@ -18,7 +18,7 @@ from rarely.tuning.static.bumps import FEW_INPUTS, Slope, fitted, slope
 
 MOST_BUMPS = 64
 _TWINS = (0.5, 0.25, 0.22)  # the shares of a bump as fitted, of a widest twin, and of one in between
-_OWN_LAW = 0.03
+_OWN_LAW, _BRIDGES = 0.03, 0.15
 _LARGEST_TRIAL = 2**24  # numbers
 
 
@@ -87,18 +87,17 @@ class Proposal:
             widest = max(bump.spread, 1.0) * (1 + widened * min(0.5 / math.sqrt(self._size), 0.2))
             spreads = np.array(bump.spreads)
             for share, reach in zip(_TWINS, (0.0, 1.0, 0.5), strict=True):
-                wider = spreads ** (1 - reach) * np.maximum(1.25 * spreads, 1.0) ** reach
-                spread = bump.spread ** (1 - reach) * widest**reach
-                parts.append(
-                    Bump(
-                        bump.mean,
-                        _short(weight * share),
-                        _short(spread),
-                        bump.axes,
-                        tuple(map(_short, wider)),
-                    )
-                )
+                wider = tuple(map(_short, spreads ** (1 - reach) * np.maximum(1.25 * spreads, 1.0) ** reach))
+                spread = _short(bump.spread ** (1 - reach) * widest**reach)
+                parts.append(Bump(bump.mean, _short(weight * share), spread, bump.axes, wider))
         return NormalMixture((*parts, Bump((0.0,) * self._size, _OWN_LAW)))
+
+    def finished(self) -> NormalMixture:
+        """With bridges from the origin to the bumps, so that the runs give the tail on the way too."""
+        total = sum(bump.weight for bump in self.bumps)
+        shares = ((bump.weight / total + 1 / len(self.bumps)) / 2 for bump in self.bumps)
+        bridges = map(_bridge, self.bumps, (_short(_BRIDGES * share) for share in shares))
+        return NormalMixture((*self.mixture().bumps, *bridges))
 
     def coverage(self) -> Coverage:
         usual = 1 + min(self.trial.variance, max(50.0, 5 * self.trial.carriers))
@@ -113,7 +112,7 @@ class Proposal:
         """Add a bump for each direction that these points lie in. Were `most` enough?"""
         points = points[np.argsort((points**2).sum(axis=1), kind="stable")]
         for _ in range(min(most, MOST_BUMPS - len(self.bumps))):
-            if not len(points) or not self._affords(len(self.bumps) + 1):
+            if not len(points) or not self._affords(len(self.bumps) // 2 + 1):
                 break
             hint = self._probe(points[0])
             if hint is not None and hint.direction @ points[0] < 1:
@@ -127,8 +126,8 @@ class Proposal:
         """Sample the mixture as it stands, enough to refit it."""
         earlier = self.trial
         wanted = (1 + earlier.variance) * (40 + 20 * len(self.bumps)) * bool(earlier.carriers)
-        count = max(self._batch * len(self.bumps), min(wanted, 3 * earlier.size, self._left / 6))
-        z = self.engine.normals(int(max(min(count, _LARGEST_TRIAL / self._size, self._left / 2), 16)))
+        count = max(self._batch * len(self.bumps), min(wanted, 3 * earlier.size, self._left / 10))
+        z = self.engine.normals(int(max(min(count, _LARGEST_TRIAL / self._size, self._left / 3), 40)))
         mixture = self.mixture(0.5)
         sources = mixture._draw(z, self.engine.rng) // len(_TWINS)
         scores = self.engine.scores(z)
@@ -141,8 +140,8 @@ class Proposal:
 
     def refine(self) -> None:
         """Starting from the last trial, refit until that stops paying."""
-        trials = [self.trial]
-        while len(trials) < 7 and self.trial.carriers and self._affords(len(self.bumps)):
+        trials, reserve = [self.trial], 0.7 * self._left
+        while len(trials) < 7 and self.trial.carriers and self._left > reserve and self._affords(1):
             bumps, earlier = self.bumps, self.trial
             # All the trials sample the same law, and each counts by its effective size.
             hits = np.vstack([trial.hits for trial in trials[-3:]])
@@ -195,6 +194,15 @@ class Proposal:
         if hint is not None and hint.explained > 0.9 and (along := points @ hint.direction).min() > 1:
             bump = Bump(tuple((hint.direction * np.median(along)).round(4).tolist()))
         self.bumps.append(replace(bump, weight=max((one.weight for one in self.bumps), default=1.0) / 2))
+
+
+def _bridge(bump: Bump, weight: float) -> Bump:
+    mean, spread = np.array(bump.mean), _short(math.sqrt(bump.spread))
+    length = float(np.linalg.norm(mean))
+    halfway = tuple((0.55 * mean).round(4).tolist())
+    if length > 3.5:
+        return Bump(halfway, weight, spread, (bump.mean,), (_short(length / 3.5),))
+    return Bump(halfway, weight, spread, bump.axes, tuple(_short(math.sqrt(one)) for one in bump.spreads))
 
 
 def _refitted(
