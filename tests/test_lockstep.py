@@ -79,7 +79,7 @@ def test_threads_and_trails_leave_the_bits_alone(name):
 def test_it_is_unbiased_far_in_the_tail():
     problem = rarely.gallery.get("drifted-brownian")
     assert_right(
-        rarely.estimate(problem.event, rarely.FixedEffort(30_000, range(2, 12)), runs=4, seed=1),
+        rarely.estimate(problem.event, rarely.FixedEffort(30_000, range(2, 12)), runs=8, seed=1),
         problem.exact,
     )
 

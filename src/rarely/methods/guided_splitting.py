@@ -105,9 +105,10 @@ class GuidedSplitting(Method):
             log_merit = lot.log_unit + math.log(lot.total / (count if wanted >= 1 else wanted))
             log_weights, groups = inherited(parents, lot.log_favours, groups, log_merit)
             if engine.detailed and to_come > 0.5:
-                middle = parents[:: 1 + count // 255]
-                depth = min(log_promise - float(np.median(lot.log_favours[middle])), 0.0)
-                ledger.stage(engine.shown_level(float(np.median(particles.guide[middle]))), depth, groups)
+                some = parents[:: 1 + count // 255]
+                middle = some[np.argsort(particles.guide[some])[len(some) // 2]]
+                depth = min(log_promise - lot.log_favours[middle], 0.0)
+                ledger.stage(engine.shown_level(particles.guide[middle]), depth, groups)
             source, particles = particles, engine.advance(particles, parents, **stop)
             if hitting:
                 _note_new_highs(ledger, source.tally, parents, particles, log_weights, groups)

@@ -12,6 +12,8 @@ from rarely.errors import ReliabilityWarning
 from rarely.results.sketch import Sketch, rescaled
 from rarely.results.spread import group_spread, log_margins, unseen_count, without_drift
 
+_ENOUGH = 20.0  # effective samples
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
@@ -136,7 +138,7 @@ class Law(Curves):
             near, far = far, near
         scales, masses = self.sketch.rows(near)
         lowest, highest = self.sketch.knots[0], min(self.sketch.knots[-1], self.covered_to)
-        covered = near <= highest
+        covered = (near <= highest) & ~self._is_thin(near, masses)
         if far is None:
             # Under the lowest sample, the tail is known only if the samples hold all the probability.
             whole = abs(self._log_tail(lowest)) < 0.05
@@ -148,6 +150,12 @@ class Law(Curves):
             masses[:, :-1][abs(masses[:, :-1]) < 1e-13 * total] = 0.0  # rounding
             covered &= (far > lowest) & (far <= self.covered_to)
         return Masses(scales, masses[:, :-1], masses[:, -1], covered)
+
+    def _is_thin(self, at: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """Behind a tilted population, a few heavy stragglers stand for all, and most of the mass is missed."""
+        best_beyond = np.maximum.accumulate(_effective_samples(self.sketch.masses[::2])[::-1])[::-1]
+        knots = np.minimum(np.searchsorted(self.sketch.knots, at), len(best_beyond) - 1)
+        return (at < self.target) & (_effective_samples(masses) < np.minimum(best_beyond[knots] / 4, _ENOUGH))
 
     def _points(self, left: np.ndarray, right: np.ndarray | None, narrow: bool) -> Points:
         masses = self.masses(left, right)
@@ -164,12 +172,18 @@ class Law(Curves):
         return Points(logs, variances, freedoms, masses.log_scales)
 
     def _range(self) -> tuple[float, float]:
-        ends = self.sign * self.sketch.knots[0], self.sign * min(self.sketch.knots[-1], self.covered_to)
+        knots = self.sketch.knots
+        first = knots[self._is_thin(knots, self.sketch.masses[::2]).argmin()]
+        ends = self.sign * first, self.sign * min(knots[-1], self.covered_to)
         return min(ends), max(ends)
 
     def _log_tail(self, at: float) -> float:
         scales, masses = self.sketch.rows(np.array([at]))
         return float(scales[0] + math.log(max(masses[0, :-1].sum(), 1e-300)))
+
+
+def _effective_samples(masses: np.ndarray) -> np.ndarray:
+    return masses[:, :-1].sum(axis=1) ** 2 / np.maximum(masses[:, -1], 1e-30)
 
 
 def _scores(name: str, values: Any) -> np.ndarray:

@@ -24,10 +24,13 @@ def choose_dynamic(pilot: Pilot) -> Method:
     with suppress(Spent):
         few = trials.run(MonteCarlo(4))
         plain = trials.run(MonteCarlo(trials.affordable(300, 10 * few.run.calls / 4, least=4)))
-        if plain.precision.hits >= max(_COMMON * plain.method.particles, 5) or not plain.run.calls:
+        event = trials.event
+        is_decided = not event._horizon or not (plain.run.calls or callable(event.model.start))
+        if is_decided or plain.precision.hits >= max(_COMMON * plain.method.particles, 5):
             return _monte_carlo(trials, plain)
-        _learn(trials, plain.run.calls / plain.method.particles)
-        _try_plain(trials, plain.run.calls / plain.method.particles)
+        calls_each = max(plain.run.calls / plain.method.particles, 1.0)
+        _learn(trials, calls_each)
+        _try_plain(trials, calls_each)
     if not trials.done:
         return MonteCarlo(4)
     found = [trial for trial in trials.done if trial.found]
@@ -62,14 +65,15 @@ def _try_plain(trials: Trials, calls_each: float) -> None:
 
 
 def _complexity(trial: Trial) -> float:
-    """A handicap for the time that a call takes, and for the risk that a fitted guide has missed something."""
+    """A handicap for the time that a call takes, and for the risk that a guide has missed something."""
     if not isinstance(trial.method, GuidedSplitting):
         return 0.5 if isinstance(trial.method, MonteCarlo) else 3.0
     return _SIMPLER if any(guide.terms for guide in trial.method.guides) else 1.0
 
 
 def _monte_carlo(trials: Trials, plain: Trial) -> Method:
-    method = trials.sized(plain, unit_variance=max(math.expm1(min(-plain.run.log_probability, 30)), 0.1))
+    odds = math.expm1(-plain.run.log_probability) if plain.found else 50.0
+    method = trials.sized(plain, unit_variance=max(odds, 0.1))
     trials.pilot.patience = math.inf
     return method
 

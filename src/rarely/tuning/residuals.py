@@ -24,7 +24,7 @@ def telling_terms(base: np.ndarray, features: np.ndarray, y: np.ndarray) -> tupl
     scales, unit = np.maximum(abs(rows).max(axis=1), 1e-300), np.ptp(y) or 1.0
     rows /= scales[:, None]
     y = (y - y.mean()) / unit
-    left, rest, chosen, best = rows.copy(), y.copy(), [], 0
+    left, rest, chosen, best = rows.copy(), y.copy(), list[int](), 0
     while len(chosen) <= _MOST_TERMS:
         chosen.append(best)
         direction = left[best] / max(np.linalg.norm(left[best]), 1e-300)
@@ -45,7 +45,7 @@ class Residuals:
     """The law of the residuals along x, in as few pieces as the data allow."""
 
     def __init__(self, x: np.ndarray, residuals: np.ndarray, failed: np.ndarray, counts: np.ndarray) -> None:
-        """`counts` says how many moves each stands for. Those that stand for few only fill in the far tail."""
+        """`counts` says how many moves each stands for. Those that stand for few fill in the far tail."""
         even = np.flatnonzero(counts == counts.max())
         even = even[np.argsort(x[even], kind="stable")]
         self.mean, self.spread = float(residuals[even].mean()), float(residuals[even].std())

@@ -48,7 +48,7 @@ def real(_: Any, value: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    """The instruction itself. Numba calls the C library's function, which no loop can be vectorised around."""
+    """The instruction itself. Numba calls the C library's function, which stops the vectoriser."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [ir.DoubleType()]), arguments)
