@@ -25,7 +25,7 @@ from rarely.methods.settling import Settled, on_grid, settle
 from rarely.methods.trials import Stretch, Trials
 from rarely.results.ledger import Ledger, Run, dealt
 
-WINDOW = 2.0  # burn-ins
+PLAIN_WINDOW = 2.0  # burn-ins; with no splitting, a shorter window would cost less than its burn-in
 _USUAL = 0.75  # a level that the model is beyond for more of its time starts no excursion
 _UNUSUAL = 0.05
 
@@ -107,8 +107,7 @@ def steady_state(engine: Engine) -> Settled:
 
 def timed(method: Restart, settled: Settled, event: Any) -> Restart:
     """With the burn-in and the window that were left out."""
-    burn_in = settled.burn_in * event.model.dt
-    window = method.window or WINDOW * burn_in
+    burn_in, window = settled.burn_in * event.model.dt, method.window or settled.window * event.model.dt
     return replace(method, burn_in=burn_in if method.burn_in is None else method.burn_in, window=window)
 
 
@@ -119,7 +118,8 @@ def unsplit(particles: int, supply: Supply) -> Restart:
     level = np.nextafter(np.quantile(settled.particles.guide, 1 - _UNUSUAL, method="higher"), math.inf)
     rare = np.mean(settled.particles.score >= supply.event._target) < _UNUSUAL / 2
     levels = (engine.shown_level(float(level)),) if rare and settled.forgets and level < math.inf else ()
-    return timed(Restart(particles, levels, 1), settled, supply.event)
+    window = PLAIN_WINDOW * settled.burn_in * supply.event.model.dt
+    return timed(Restart(particles, levels, 1, window=window), settled, supply.event)
 
 
 def _record(ledger: Ledger, stretch: Stretch, log_weights: np.ndarray, groups: np.ndarray) -> None:

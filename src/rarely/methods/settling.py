@@ -26,7 +26,7 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = {
-    "compiled": _Effort(1024, 2000, 30_000, 10**6),
+    "compiled": _Effort(1024, 2000, 30_000, 350_000),
     "vectorized": _Effort(1024, 250, 8000, 10**5),
     "python": _Effort(128, 100, 2000, 50_000),
 }
@@ -52,10 +52,11 @@ class Settled:
 
     particles: Particles
     burn_in: float
+    window: float  # long enough to average over
     memory: float  # two looks this far apart are nearly independent
     forgets: bool  # False where paths keep apart for ever, as in two absorbing states
-    steady: np.ndarray  # the coordinates that were seen to settle
-    restless: np.ndarray  # those that were not, or that never forgot their start
+    steady: np.ndarray  # the coordinates that were seen to settle and to forget their start
+    restless: np.ndarray  # the others
     call_rate: float  # of one particle, in a unit of time
     hit_rate: float  # the same for the hits of a Hitting event
 
@@ -80,13 +81,14 @@ def settle(engine: Engine) -> Settled | None:
     delay = max(looks.moved_at[steady].max(), looks.remembered_at[forgetting].max(initial=0.0))
     # A start far from equilibrium lengthens the delay but not the memory, so that is measured afresh.
     memory = _Looks(engine, looks.particles, first_look, effort.most).memory(forgetting, longest=delay)
-    burn_in = max(2 * delay + 4 * memory, looks.busy_at or 0.0)
+    burn_in = max(2 * delay + 4 * memory, looks.busy_at)
     return Settled(
         looks.particles,
         burn_in,
+        max(min(2 * burn_in, 16 * memory), burn_in / 4, 2 * looks.busy_at),
         memory,
         forgets=bool(forgetting[0]),
-        steady=np.flatnonzero(steady[_OWN:]),
+        steady=np.flatnonzero(forgetting[_OWN:]),
         restless=np.flatnonzero(~forgetting[_OWN:]),
         call_rate=looks.call_rate,
         hit_rate=looks.hit_rate,

@@ -102,7 +102,8 @@ class Trials:
         engine = self.engine
         at_least = 0 if isinstance(engine.event.model, Jump) else 4 * self._suspect
         steps = math.ceil(min(max(_PROBE_STEPS * engine.max_steps, at_least), engine.max_steps))
-        if (later := engine.advance(trial, low=self.lows[1], steps=steps)).guide[0] < self.lows[1]:
+        later = engine.advance(trial, low=self.lows[1], steps=steps)
+        if later.guide[0] < self.lows[1] and later.clock[0] < math.inf:
             return
         state = brief(engine.presentable(later.states)[0])
         stuck = (

@@ -11,7 +11,7 @@ from rarely.engines.engine import Engine
 from rarely.engines.lookahead import Lookahead
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
-from rarely.methods.restart import WINDOW, Restart, steady_state
+from rarely.methods.restart import PLAIN_WINDOW, Restart, steady_state
 from rarely.results.pool import Pool
 from rarely.results.spread import Precision
 from rarely.tuning.inertia import lookahead_weights
@@ -60,7 +60,6 @@ class _Tuner:
     def __init__(self, pilot: Pilot) -> None:
         self.pilot, self.scout = pilot, pilot.supply.scout()
         self.settled, self.budget = steady_state(self.scout), _BUDGETS[self.scout.backend.mode]
-        self.window = WINDOW * self.settled.burn_in
         self.goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
 
     def choose(self) -> Method:
@@ -78,6 +77,8 @@ class _Tuner:
                 break
         best = min(designs, key=self._work)
         self.pilot.patience = _PATIENCE * max(best.variance / self.goal * best.calls, self.budget.least)
+        if best.precision is not None and not best.precision.carriers:
+            self.pilot.patience = 1.0  # no trial saw the event, so one large run is all that is worth making
         return self._sized(best, _RUNS * self.goal / 4**self.pilot.attempt, self.budget.least)
 
     @property
@@ -130,13 +131,13 @@ class _Tuner:
         time = min(
             max(design.variance / variance, least_calls / design.calls), self._most_calls / design.calls
         )
-        roots, dt = _roots(min(time / self.window, self.scout.chunk // 4)), self.scout.event.model.dt
-        window, burn_in = max(self.window, time / roots) * dt, self.settled.burn_in * dt
+        roots, dt = _roots(min(time / self.settled.window, self.scout.chunk // 4)), self.scout.event.model.dt
+        window, burn_in = max(self.settled.window, time / roots) * dt, self.settled.burn_in * dt
         return replace(design.method, particles=roots, burn_in=_rounded(burn_in), window=_rounded(window))
 
     def _monte_carlo(self, variance: float) -> MonteCarlo:
         time = min(variance / (_RUNS * self.goal), self._most_calls / self.settled.calls_in(2.0))
-        return MonteCarlo(_roots(time * 4**self.pilot.attempt / self.window))
+        return MonteCarlo(_roots(time * 4**self.pilot.attempt / (PLAIN_WINDOW * self.settled.burn_in)))
 
     @property
     def _most_calls(self) -> float:

@@ -157,7 +157,8 @@ class Trials:
         return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)
 
     def _calls_left(self) -> Any:
-        left = self.supply.max_calls * _BUDGET_SHARE - self.supply.scouting_calls
+        earlier = self.supply.earlier_calls
+        left = earlier + (self.supply.max_calls - earlier) * _BUDGET_SHARE - self.supply.scouting_calls
         if self.pilot.max_seconds is not None and self.done:
             seconds = self.pilot.max_seconds * _BUDGET_SHARE - (time.perf_counter() - self._began)
             left = min(left, seconds / self._seconds_a_call())

@@ -204,6 +204,9 @@ class Course:
         study = Study(self._supply(event), method, goal, 0, self.facilities.memory)
         self._supervised(study.carry_out, study.supply.watch, study.backend.mode)
         self.calls = study.calls
+        # The study had only a share of the error, and a shortfall should name what the user asked for.
+        ours, theirs = (f"not {100 * rtol:g}%" for rtol in (goal.rtol or 0.0, self._rtol))
+        study.notes[:] = [note.replace(ours, theirs) for note in study.notes]
         return study
 
     def _watched(self, engine: Engine, work: Callable[[], _Answer]) -> _Answer:
