@@ -96,6 +96,6 @@ def test_the_memory_of_adaptive_splitting_does_not_grow_with_the_length_of_a_pat
 def test_the_memory_of_fixed_splitting_does_not_grow_with_the_tree():
     event = gallery.get("mm1-overflow", capacity=8).event
     small, large = (
-        peak_memory(event, FixedSplitting(1000, [2, 4, 6], [30, factor, 4])) for factor in (50, 400)
+        peak_memory(event, FixedSplitting(1000, [2, 4, 6], [30, factor, 4])) for factor in (300, 2400)
     )
     assert large < 1.5 * small

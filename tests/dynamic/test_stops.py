@@ -34,7 +34,7 @@ def counter(mode, start=0):
 def assert_all_methods_raise(event, message):
     for method in METHODS:
         with pytest.raises(ModelError, match=message) as raised:
-            quietly(event, method, runs=4, workers=2)
+            quietly(event, method, runs=4, workers=2 if event.model.mode == "compiled" else 1)
     return raised.value
 
 
