@@ -83,7 +83,7 @@ def checkpoints() -> Figures:
 
     costly = endpoint(rarely.Markov(busy_walk, 0.0, mode="python"), 10)
     yield "checkpoint, % added to a 10 ms model", added(costly, rarely.Genealogical(20, alpha=1), 2), "< 5"
-    for mode, particles, runs in (("python", 200, 10), ("compiled", 10_000, 100)):
+    for mode, particles, runs in (("python", 50, 6), ("compiled", 1000, 200)):
         event = models.climb(rarely.Markov(models.walk, 1.0, mode=mode))
         yield (
             f"checkpoint, % added to the {mode} walk",

@@ -24,6 +24,10 @@ class Job:
     def task(self, span: range, spent: int) -> Task:
         raise NotImplementedError
 
+    def whole(self) -> Task:
+        """For this process, so nothing need be copied."""
+        return self.task(range(self.blocks), 0)
+
     def question(self) -> tuple[Any, ...]:
         """All that the answer depends on, but for states that are objects."""
         raise NotImplementedError
@@ -34,8 +38,8 @@ class Job:
     def calls(self, answer: Any) -> int:
         return 0
 
-    def is_whole(self, answer: Any) -> bool:
-        return True
+    def ending(self, answer: Any) -> int:
+        return FINISHED
 
     def joined(self, answers: list[Any]) -> Any:
         return answers[0]
@@ -55,6 +59,9 @@ class Walk(Job):
         part.allowance -= spent
         return Task(span, "walk", (part,))
 
+    def whole(self) -> Task:
+        return Task(range(self.blocks), "walk", (self.leg,))
+
     def question(self) -> tuple[Any, ...]:
         settings = vars(self.leg.part(0, self.blocks))
         del settings["allowance"]
@@ -66,8 +73,8 @@ class Walk(Job):
     def calls(self, answer: Moved) -> int:
         return answer.calls
 
-    def is_whole(self, answer: Moved) -> bool:
-        return answer.ending == FINISHED
+    def ending(self, answer: Moved) -> int:
+        return answer.ending
 
     def joined(self, answers: list[Moved]) -> Moved:
         return joined(answers, self.leg.rungs)
@@ -130,7 +137,7 @@ class Pieces:
     """The answer to one job, as it comes together."""
 
     def __init__(self, job: Job, known: list[Done], seconds_a_particle: float) -> None:
-        self._job, self._seconds_a_block = job, seconds_a_particle * job.block
+        self.job, self._seconds_a_block = job, seconds_a_particle * job.block
         self._done: list[Done] = []
         self.seconds, self.blocks, self.calls, self.is_over = 0.0, 0, 0, False
         self.gaps, reached = [], 0
@@ -145,8 +152,8 @@ class Pieces:
         self._done.append(done)
         self.seconds += done.seconds
         self.blocks += len(done.span)
-        self.calls += self._job.calls(done.answer)
-        self.is_over = self.calls > self._job.allowance
+        self.calls += self.job.calls(done.answer)
+        self.is_over = self.calls > self.job.allowance
         self._seconds_a_block = self.seconds / self.blocks
 
     def tasks(self, slots: int = 0, shortest: float = 0.0, least: int = 1) -> Iterator[Task]:
@@ -159,12 +166,11 @@ class Pieces:
                 size = max(left / (2 * slots) if slots else left, min(shortest / each, even))
                 span = gap[: max(math.ceil(min(size, _LONGEST / each)), least)]
                 gap, left = gap[len(span) :], left - len(span)
-                yield self._job.task(span, self.calls)
+                is_all_here = not slots and len(span) == self.job.blocks
+                yield self.job.whole() if is_all_here else self.job.task(span, self.calls)
 
     def joined(self) -> Any:
-        return self._job.joined(
-            [done.answer for done in sorted(self._done, key=lambda done: done.span.start)]
-        )
+        return self.job.joined([done.answer for done in sorted(self._done, key=lambda done: done.span.start)])
 
 
 def _numbers(particles: Particles) -> tuple[np.ndarray, ...]:

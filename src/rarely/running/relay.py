@@ -8,21 +8,22 @@ import math
 import os
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import AbstractContextManager, closing, nullcontext
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from rarely.engines.backend import HALTED, Leg, Moved
+from rarely.engines.backend import HALTED, TOO_LONG, Leg, Moved
 from rarely.engines.engine import Watch
 from rarely.engines.particles import Particles
 from rarely.running.checkpoints.identity import digest
-from rarely.running.checkpoints.journal import Journal, Scope, StaleJournal
+from rarely.running.checkpoints.journal import COSTLY, Journal, Scope, StaleJournal
 from rarely.running.jobs import Job, Pieces, Scoring, Start, Walk, Weighing
 from rarely.running.workers.dispatch import Done, Shared, Workers, timed
 
-_BRIEF = 0.002  # seconds; a quicker job is not worth sending or writing
+_BRIEF = 0.05  # seconds, for a job of a cheap model
 _MEMORY = 0.5  # the weight that the cost of earlier jobs keeps after each new one
 
 
@@ -34,8 +35,7 @@ class Line:
     ) -> None:
         self.backend, self.workers, self.journal, self.watch = backend, workers, journal, watch
         self.shared = Shared(backend, roots)
-        self.has_folders = journal is not None and journal.workspace is not None
-        self.brief = 0.0 if self.has_folders else max(_BRIEF, workers.shortest / 5 if workers else 0.0)
+        self.brief = 0.0  # seconds; a quicker job is made here and whole, and is not written
         # Runs that overlap are threads of this process, and a model in Python may not expect that.
         self.turn: AbstractContextManager[Any] = threading.Lock() if workers else nullcontext()
         self.seconds_a_particle = self.seconds_a_call = math.inf
@@ -47,6 +47,12 @@ class Line:
             self._particles = _MEMORY * self._particles + min(particles, calls)
             self._calls = _MEMORY * self._calls + calls
             self.seconds_a_particle, self.seconds_a_call = total / self._particles, total / self._calls
+            if self.journal is not None and self.journal.workspace is not None:
+                self.brief = 0.0
+            elif self.workers is not None:
+                self.brief = self.workers.shortest / 5
+            else:
+                self.brief = _BRIEF if self.seconds_a_call < COSTLY else 2 * COSTLY
 
 
 class Relay:
@@ -91,40 +97,54 @@ class Relay:
 
     def _here_and_whole(self, job: Job) -> Any:
         self._asked += 1
-        if self._is_replay and (known := self._recalled(self._request(job))):
+        request = partial(self._request, job)
+        if known := self._recalled(request):
             return known[0].answer
         self._check_folders(job)
         with self.line.turn:
-            done = timed(self.line.backend, job.task(range(1), 0))
-        if self._is_worth_writing(done, 0):
-            self._write(self._request(job), done)
+            done = timed(self.line.backend, job.whole())
+        if done.seconds >= self.line.brief:
+            self._offer(request, done, 0)
         return done.answer
 
     def _answer(self, job: Job, halt: np.ndarray, threads: int) -> Any:
-        line, request = self.line, self._request(job) if self._is_replay else ""
-        if any(cut.span.stop >= job.allowance for cut in self._recalled(f"{request} over")):
+        request = cache(partial(self._request, job))
+
+        def overrun() -> str:
+            """A pilot goes on from a trial that outran its allowance, so that too must replay."""
+            return f"{request()} over"
+
+        if any(cut.span.stop >= job.allowance for cut in self._recalled(overrun)):
             return job.void(job.allowance)
-        pieces = Pieces(job, self._recalled(request), line.seconds_a_particle)
-        if pieces.gaps and pieces.calls <= job.allowance:
+        pieces = Pieces(job, self._recalled(request), self.line.seconds_a_particle)
+        if pieces.gaps and not pieces.is_over:
             self._check_folders(job)
-            with closing(self._made(pieces, halt, threads)) as made:
-                for done in made:
-                    if halt[0] or not job.is_whole(done.answer):
-                        pieces.is_over = not halt[0] and done.answer.ending == HALTED
-                        if not halt[0] and not pieces.is_over:
-                            return done.answer
-                        break
-                    pieces.add(done)
-                    if self._is_worth_writing(done, job.calls(done.answer)):
-                        self._write(request := request or self._request(job), done)
-                    if pieces.is_over:
-                        break
+            if (failure := self._fill(pieces, request, halt, threads)) is not None:
+                return failure
         self._took(pieces.seconds, pieces.blocks * job.block, pieces.calls)
-        if pieces.is_over and line.has_folders:  # a pilot goes on from a trial that outran its allowance
-            self._write(f"{request or self._request(job)} over", Done(range(job.allowance), None, 0.0))
-        if pieces.is_over or halt[0]:
-            return job.void(job.allowance if pieces.is_over else pieces.calls)
-        return pieces.joined()
+        if pieces.is_over:
+            self._offer(overrun, Done(range(job.allowance), None, 0.0), 0)
+            return job.void(job.allowance)
+        return job.void(pieces.calls) if halt[0] else pieces.joined()
+
+    def _fill(
+        self, pieces: Pieces, request: Callable[[], str], halt: np.ndarray, threads: int
+    ) -> Moved | None:
+        """Returns the answer of a piece in which a path was too long, if there is one."""
+        with closing(self._made(pieces, halt, threads)) as made:
+            for done in made:
+                if halt[0]:
+                    break
+                if (ending := pieces.job.ending(done.answer)) == TOO_LONG:
+                    return done.answer
+                if ending == HALTED:
+                    pieces.is_over = True
+                else:
+                    pieces.add(done)
+                    self._offer(request, done, pieces.job.calls(done.answer))
+                if pieces.is_over:
+                    break
+        return None
 
     def _made(self, pieces: Pieces, halt: np.ndarray, threads: int) -> Generator[Done, None, None]:
         line, workers = self.line, self.line.workers
@@ -142,23 +162,16 @@ class Relay:
     def _request(self, job: Job) -> str:
         return f"{self._asked} {digest(self.line.backend.mode, *job.question())}"
 
-    def _recalled(self, request: str) -> list[Done]:
-        return self.line.journal.recall(self._scope, request) if self.line.journal else []
-
-    def _is_worth_writing(self, done: Done, calls: int) -> bool:
+    def _recalled(self, request: Callable[[], str]) -> list[Done]:
         journal = self.line.journal
-        return (
-            journal is not None
-            and done.seconds >= self.line.brief / 10
-            and journal.wants(self._scope, done.seconds, calls)
-        )
+        return journal.recall(self._scope, request()) if journal is not None and self._is_replay else []
 
-    def _write(self, request: str, done: Done) -> None:
-        assert self.line.journal is not None
-        self.line.journal.write(self._scope, request, done)
-        # What was let go of before this answer, no replay will need. What a stop lets go of, one will.
-        if self.line.journal.workspace is not None and not self.line.watch.halt[0]:
-            self.line.journal.workspace.empty_trash()
+    def _offer(self, request: Callable[[], str], done: Done, calls: int) -> None:
+        if (journal := self.line.journal) is not None and journal.wants(self._scope, done.seconds, calls):
+            journal.write(self._scope, request, done)
+            # What was let go of before this answer, no replay will need. What a stop lets go of, one will.
+            if journal.workspace is not None and not self.line.watch.halt[0]:
+                journal.workspace.empty_trash()
 
     def _check_folders(self, job: Job) -> None:
         journal = self.line.journal

@@ -8,6 +8,7 @@ import os
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,10 +70,11 @@ class Journal:
             return True
         return self._credit > 0 and (scope not in self.pages or self.pages[scope].size < _FULL_PAGE)
 
-    def write(self, scope: Scope, request: str, piece: Done) -> None:
+    def write(self, scope: Scope, request: Callable[[], str], piece: Done) -> None:
+        """Working out the digest of the `request` is part of the cost."""
         began = time.perf_counter()
         span = piece.span.start, piece.span.stop
-        data, folders = records.encode(piece.answer, request=request, span=span, seconds=piece.seconds)
+        data, folders = records.encode(piece.answer, request=request(), span=span, seconds=piece.seconds)
         with self._lock:
             if self._closed:
                 return
