@@ -76,6 +76,23 @@ def test_threads_and_trails_leave_the_bits_alone(name):
         assert (np.diff(line.clock) > 0).all() and (abs(np.diff(line.score)) < 2).all()
 
 
+@pytest.mark.parametrize("name", ["tuple", "past its ration", "diffusion", "jump"])
+def test_paired_particles_each_keep_their_own_law(name):
+    _, alone = moved(EVENTS[name], seed=2)
+    engine = Supply(EVENTS[name], 1).engine(0, 0)
+    paired = engine.advance(engine.start(MANY), low=-30.0, steps=60, paired=True)
+    for ours, theirs in zip(paired.table, alone.table, strict=True):
+        for side in (0, 1):
+            assert stats.ks_2samp(ours[side::2], theirs, method="asymp").pvalue > 1e-4
+
+
+def test_paired_particles_move_oppositely():
+    engine = Supply(EVENTS["walk"], 1).engine(0, 0)
+    states = engine.advance(engine.start(MANY), steps=1, paired=True).states
+    np.testing.assert_allclose(states[::2] + states[1::2], 2 * 0.95)
+    assert len(np.unique(states)) == MANY
+
+
 def test_it_is_unbiased_far_in_the_tail():
     problem = rarely.gallery.get("drifted-brownian")
     assert_right(

@@ -1,4 +1,4 @@
-"""The coverage study: solve every problem with nothing tuned, over many seeds, and count the intervals that hold.
+"""Solve every problem with nothing tuned, over many seeds, and count the intervals that hold.
 
 python -m validation [--seeds 200] [--seconds 600] [--rtol 0.1] [--only PATTERN] [--processes 2]
 """

@@ -37,6 +37,7 @@ class Leg:
     dwell_from: float = np.nan  # the score from which a SteadyState's tally counts
     unguided_from: float = np.inf  # the clock of the event's end, where a guide need not be defined
     heeds_before: bool = True  # False lets particles pass through the set of a predicate `before`
+    paired: bool = False  # may neighbours get opposite random numbers? Each keeps its own law
     allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
     traced: bool = False
     first_block: int = 0

@@ -112,20 +112,22 @@ class Engine(BaseEngine):
         steps: int = NO_LIMIT,
         rungs: int = 1,
         heeds_before: bool = True,
+        paired: bool = False,
     ) -> Particles:
         """Move a copy of each parent (by default, of each particle) until it has reason to stop.
 
         It stops when the event is decided, its guide is under `low` or over `high`, its clock is at
         `until`, or it has made `steps` steps. The first three are numbers, or arrays with one entry a
         parent. With several `rungs`, a particle that passes `high` leaves a copy in a slot and goes on
-        to pass that copy's guide in turn, until it stops or has filled all its `rungs` slots.
+        to pass that copy's guide in turn, until it stops or has filled all its `rungs` slots. `Leg`
+        explains the last two options.
         """
         parents = np.arange(len(particles)) if parents is None else parents
         if isinstance(self.event, Endpoint):
             until = np.minimum(until, self.event._horizon)
         bounds = _bounds(low, high, until)
         options = {"steps": steps, "rungs": rungs, "heeds_before": heeds_before, "traced": self.paths > 0}
-        moved = self._walk(particles, parents, bounds, **options)
+        moved = self._walk(particles, parents, bounds, paired=paired, **options)
         if moved.trail is None or particles.nodes is None:
             return moved.particles
         return self._lineage.extend(particles.nodes[parents], moved.trail, moved.particles)

@@ -4,6 +4,7 @@ All particles move for a short slice, and are then resampled in proportion to we
 of success from where they stand. A copy weighs the mean of weight times h, over its own h, so the
 estimate is unbiased for any h. With the true h only the noise within the slices is left, and no time goes
 to paths that are bound to fail (Del Moral and Garnier 2005; Guarniero, Johansen and Lee 2017).
+Where the engine can, neighbours get opposite random numbers, which cancels about half of that noise.
 """
 
 import math
@@ -109,7 +110,7 @@ class GuidedSplitting(Method):
                 middle = some[np.argsort(particles.guide[some])[len(some) // 2]]
                 depth = min(log_promise - lot.log_favours[middle], 0.0)
                 ledger.stage(engine.shown_level(particles.guide[middle]), depth, groups)
-            source, particles = particles, engine.advance(particles, parents, **stop)
+            source, particles = particles, engine.advance(particles, parents, paired=True, **stop)
             if hitting:
                 _note_new_highs(ledger, source.tally, parents, particles, log_weights, groups)
                 _collect(ledger, particles, log_weights, groups)

@@ -152,7 +152,7 @@ class Law(Curves):
         return Masses(scales, masses[:, :-1], masses[:, -1], covered)
 
     def _is_thin(self, at: np.ndarray, masses: np.ndarray) -> np.ndarray:
-        """Behind a tilted population, a few heavy stragglers stand for all, and most of the mass is missed."""
+        """Behind a tilted population, a few heavy stragglers stand for all, and miss most of the mass."""
         best_beyond = np.maximum.accumulate(_effective_samples(self.sketch.masses[::2])[::-1])[::-1]
         knots = np.minimum(np.searchsorted(self.sketch.knots, at), len(best_beyond) - 1)
         return (at < self.target) & (_effective_samples(masses) < np.minimum(best_beyond[knots] / 4, _ENOUGH))

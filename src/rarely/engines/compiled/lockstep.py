@@ -10,6 +10,7 @@ from typing import Any
 
 from rarely.engines.backend import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRAIL_FULL, UNTIL
 from rarely.engines.compiled import intrinsics
+from rarely.engines.compiled.functions import inline
 from rarely.engines.compiled.layout import Layout
 from rarely.engines.compiled.rng.rations import Rations, Supplies
 from rarely.engines.kit import DOING, IN_GUIDE, IN_SCORE, WHEN, Function, Kit
@@ -23,6 +24,15 @@ _VARIANCE = TALLY + 1  # the lanes' rows are those of a table up to TALLY, and t
 _clocks, _scores, _guides, _tallies, _variances = (
     row * LANES for row in (CLOCK, SCORE, GUIDE, TALLY, _VARIANCE)
 )
+
+
+@inline
+def _are_plain(rows: Any, count: int, horizon: float) -> bool:
+    """Is no lane at fault, and none at the deadline?"""
+    plain = 0
+    for lane in range(count):
+        plain += (rows[_guides + lane] == rows[_guides + lane]) & (rows[_clocks + lane] < horizon)
+    return plain == count
 
 
 def build_lockstep(
@@ -44,21 +54,16 @@ def build_lockstep(
     new_stock, restock, rationed = Supplies.of(rations)
 
     def loop(numbers: Any, buffers: Any, trail: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
-        (sources, count, _, _, trail_room), (block, first_block, most_steps, asked_steps, allowance), at = (
-            numbers
-        )
+        (sources, count, _, _, trail_room), limits, at = numbers
+        block, first_block, most_steps, asked_steps, allowance, paired = limits
         (target, floor, horizon, dwell_from), rules = at[:4], at[4:]
         states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
         bounds, out_states, out = pointer(buffers[3]), pointer(buffers[5]), pointer(buffers[6])
         trail_states, passed = pointer(trail[0]), pointer(trail[1])
         previous, ends = pointer(trail[2]), pointer(trail[3])
         shared, stop_flag, where = pointer(counters), pointer(halt), pointer(scene)
-        noted, low, high, stop = (
-            as_bytes(where, NOTE_OFFSET),
-            bounds[LOW],
-            bounds[HIGH],
-            min(bounds[UNTIL], horizon),
-        )
+        low, high, stop = bounds[LOW], bounds[HIGH], min(bounds[UNTIL], horizon)
+        noted = as_bytes(where, NOTE_OFFSET)
         room, floats, rng, stock = make_room(noted), scratch(), new_rng(), new_stock()
         xs, rows, places, length = as_bytes(new_states(), 0), new_rows(), new_places(), 0
         while True:
@@ -81,6 +86,18 @@ def build_lockstep(
                 going += (low <= height) & (height <= high) & (clock < stop)
             while True:
                 leaving = active if steps == asked_steps else active - going
+                if (
+                    leaving == min(block, count - first)
+                    and _are_plain(rows, active, horizon)
+                    and not trail_room
+                ):
+                    # All stop together, and are still in their order: the usual end of a short slice.
+                    for lane in range(active):
+                        copy_state(out_states, first + lane, xs, lane)
+                    for row in range(TALLY + 1):
+                        for lane in range(active):
+                            out[row * count + first + lane] = rows[row * LANES + lane]
+                    break
                 lane = active
                 while leaving:
                     lane -= 1
@@ -114,7 +131,7 @@ def build_lockstep(
                     copy_state(noted, 0, xs, 0)
                     where[WHEN] = rows[_clocks]
                     return TOO_LONG if steps == most_steps else HALTED
-                used, filled = restock(rng, stock, used, filled, active)
+                used, filled = restock(rng, stock, used, filled, active, paired > 0)
                 going, steps, calls = 0, steps + 1, calls + active
                 for lane in range(active):
                     old, last_clock, last_value = (

@@ -1,6 +1,7 @@
 """Random numbers handed to each lane beforehand, so that a draw is one load with no branch.
 
 The rations only bear on speed. A lane that wants more than its ration draws from the stream as usual.
+In a paired leg, neighbours get mirror images of each other's numbers (Hammersley and Morton 1956).
 """
 
 from typing import Any, NamedTuple
@@ -13,12 +14,13 @@ from numba.extending import intrinsic
 
 from rarely.engines.compiled.rng import generator, stream
 from rarely.engines.compiled.rng.generator import ROW_WORDS, rng_type
-from rarely.engines.compiled.rng.lanes import WORD
+from rarely.engines.compiled.rng.lanes import LANES, REALS, WORD, Lanes, Rows
 from rarely.engines.compiled.rng.stream import BUFFER_WORDS, KINDS, words_type
 
 MOST_RATIONS = 12
 Rations = tuple[int, ...]  # how many numbers of each kind one step usually draws
 
+_MIRRORS = {stream.NORMAL: 0.0, stream.UNIFORM: 1 - 2.0**-53}  # a number and its image sum to this
 _KIND_OF = {
     **dict.fromkeys(("random", "uniform"), stream.UNIFORM),
     **dict.fromkeys(("standard_exponential", "exponential"), stream.EXPONENTIAL),
@@ -51,7 +53,7 @@ class Supplies(NamedTuple):
     """For compiled code. The stock has a row for each ration, and a lane reads one column of it."""
 
     new_stock: Any  # () -> a stock
-    restock: Any  # (rng, stock, used, filled, wanted) -> used, filled: `wanted` fresh columns follow `used`
+    restock: Any  # (rng, stock, used, filled, wanted, paired) -> used, filled; fresh columns follow `used`
     rationed: Any  # (rng, stock, column) -> the generator of one lane
 
     @classmethod
@@ -66,22 +68,32 @@ class Supplies(NamedTuple):
             return words_type(), emit
 
         @intrinsic
-        def fill(_: Any, rng: Any, stock: Any, column: Any) -> Any:
+        def fill(_: Any, rng: Any, stock: Any, column: Any, paired: Any) -> Any:
             def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
                 memory = builder.extract_value(arguments[0], 0)
                 for row, kind in enumerate(kinds):
                     start = builder.gep(arguments[1], [builder.add(arguments[2], WORD(row * ROW_WORDS))])
-                    generator.refill(context, builder, memory, start, kind)
+                    second = builder.gep(start, [WORD(BUFFER_WORDS)])
+                    generator.refill(context, builder, memory, second, kind)
+                    mirrored = builder.and_(arguments[3], ir.IntType(1)(kind in _MIRRORS))
+                    with builder.if_else(mirrored) as (in_pairs, alone):
+                        with in_pairs:
+                            _interleave(builder, start, second, _MIRRORS.get(kind, 0.0))
+                        with alone:
+                            generator.refill(context, builder, memory, start, kind)
 
-            return types.void(rng_type, words_type, types.int64), emit
+            return types.void(rng_type, words_type, types.int64, types.boolean), emit
 
         @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        def restock(rng: Any, stock: Any, used: int, filled: int, wanted: int) -> tuple[int, int]:
+        def restock(
+            rng: Any, stock: Any, used: int, filled: int, wanted: int, paired: bool
+        ) -> tuple[int, int]:
+            used += used & 1  # or a number's mirror image could go to the same particle, a step later
             if used + wanted > ROW_WORDS:
                 used = filled = 0
             while filled < used + wanted:
-                fill(rng, stock, filled)
-                filled += BUFFER_WORDS
+                fill(rng, stock, filled, paired)
+                filled += 2 * BUFFER_WORDS
             return used, filled
 
         @intrinsic
@@ -99,3 +111,17 @@ class Supplies(NamedTuple):
             return rng_type(rng_type, words_type, types.int64), emit
 
         return cls(new_stock, restock, rationed)
+
+
+def _interleave(builder: ir.IRBuilder, target: ir.Value, source: ir.Value, total: float) -> None:
+    """Write each number of a buffer, and after it `total` less that number. The source may be the second half."""
+    into, halves = Rows(builder, target), [range(LANES // 2), range(LANES // 2, LANES)]
+    with cgutils.for_range(builder, WORD(BUFFER_WORDS // LANES)) as loop:
+        numbers = Rows(builder, source)[loop.index].view(REALS)
+        images = numbers * -1.0 + total
+        for place, half in enumerate(halves):
+            order = ir.VectorType(ir.IntType(32), LANES)(
+                [lane + side for lane in half for side in (0, LANES)]
+            )
+            row = builder.add(builder.shl(loop.index, WORD(1)), WORD(place))
+            into[row] = Lanes(builder, builder.shuffle_vector(numbers.value, images.value, order))
