@@ -259,3 +259,53 @@ def fixed_points():
     inputs = rarely.Sampler(lambda rng: rng.permutation(12), kernel=swap)
     ways = sum(special.comb(12, moved) * derangements for moved, derangements in enumerate((1, 0, 1, 2, 9)))
     return rarely.Static(inputs, lambda x: (x == np.arange(12)).sum(), above=8), ways / math.factorial(12)
+
+
+@problem
+def two_islands():
+    """The score leads to the further island, which is the less likely."""
+
+    def gap(x):
+        far, near = (x[0] - 5.5) ** 2 + x[1] ** 2 + x[2] ** 2, x[0] ** 2 + (x[1] + 5) ** 2 + x[2] ** 2
+        return min(far - 0.5, 100 * (near - 0.5))
+
+    return rarely.Static(3, gap, below=0.0), stats.ncx2.cdf(0.5, 3, [5.5**2, 25]).sum()
+
+
+@problem
+def oblique_trapdoor():
+    """A hidden way to fail that involves all of a hundred inputs."""
+    shown, hidden = np.linalg.qr(np.array([_direction(100, 3), _direction(100, 4)]).T)[0].T.copy()
+    event = rarely.Static(100, lambda x: 9.0 if (hidden * x).sum() > 5.2 else (shown * x).sum(), above=5.0)
+    return event, _any_of(Q([5.0, 5.2]))
+
+
+@problem
+def sphere_with_trapdoor():
+    event = rarely.Static(11, lambda x: 99.0 if x[10] > 5.2 else (x[:10] ** 2).sum(), above=52.0)
+    return event, _any_of([Q(5.2), stats.chi2.sf(52, 10)])
+
+
+@problem
+def crowd_with_trapdoor():
+    event = rarely.Static(101, lambda x: 9.0 if x[100] > 4.6 else x[:100].max(), above=5.5)
+    return event, _any_of([Q(4.6)] + [Q(5.5)] * 100)
+
+
+@problem
+def twenty_planes():
+    planes = np.linalg.qr(np.array([_direction(30, seed) for seed in range(20)]).T)[0].T.copy()
+    return rarely.Static(30, lambda x: (planes * x).sum(axis=1).max(), above=5.0), _any_of([Q(5.0)] * 20)
+
+
+@problem
+def bridge_network():
+    """Three routes of two exponential links each are all slow."""
+    event = rarely.Static([stats.expon()] * 6, lambda x: (x[:3] + x[3:]).min(), above=8.0)
+    return event, stats.gamma.sf(8, 2) ** 3
+
+
+@problem
+def lopsided_cone():
+    event = rarely.Static(8, lambda x: max(x[0], -0.9985 * x[0]) / math.sqrt((x * x).sum()), above=0.99)
+    return event, special.betainc(3.5, 0.5, 1 - (0.99 / np.array([1, 0.9985])) ** 2).sum() / 2

@@ -7,10 +7,8 @@ to fail. So it is chosen only once fresh explorers, found by other means, turn u
 
 import math
 import time
-from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from rarely.engines.static.backend import Sampled
 from rarely.engines.static.engine import StaticEngine
@@ -20,17 +18,19 @@ from rarely.methods.monte_carlo import ImportanceSampling, MonteCarlo
 from rarely.methods.static.survey import Scout, Survey
 from rarely.models.inputs import Sampler
 from rarely.tuning.pilot import Pilot
-from rarely.tuning.static.bumps import FEW_INPUTS
-from rarely.tuning.static.exploring import explorers, images, settled
-from rarely.tuning.static.proposal import MOST_BUMPS, Proposal
+from rarely.tuning.static.learning import Learner
+from rarely.tuning.static.proposal import Proposal
 
+_STARVED = (
+    "A second look found a way to the event on which the score gives no warning. Splitting starves it, and "
+    "no proposal fitted, so the estimate may be far too low. Give a score that grows along every route."
+)
 _UNCHECKED = (
     "The budget was too small to make sure that the proposal covers every way to the event, so the estimate "
     "may be too low. Raise it."
 )
 _NOT_RARE = 0.05
 _MOST_FITTED_INPUTS = 2500  # a regression's time grows as their cube
-_LOOKS = 6
 _PLATEAU = {"compiled": 2**18, "vectorized": 2**16, "python": 2**12}  # particles to try to get off one
 
 
@@ -51,24 +51,30 @@ class _Tuner:
 
     def choose(self) -> Method:
         survey, points = self._climb(1)
-        self._climb_cost = self.engine.calls
         probability, space = math.exp(survey.log_probability), self.engine.backend.space
         if probability >= _NOT_RARE:
             return self.plain(probability)
-        if not isinstance(space, Sampled) and space.dimension <= _MOST_FITTED_INPUTS:
-            allowance = max(0.15 * self._splitting_cost(survey), 60_000 * self.effort)
-            allowance = min(self.engine.calls + allowance, 0.75 * self.budget)
-            proposal = Proposal(self.engine, max(int(250 * min(self.effort, 2.0) ** 0.7), 40), allowance)
-            if self._learn(proposal, survey, points):
-                return self._weighted(proposal)
-            left = self.budget - self.engine.calls
-            if proposal.trial.carriers and left * 0.5**2 < self._splitting_cost(survey) * self.error**2:
-                self.pilot.notes.append(_UNCHECKED)  # splitting could not get within a half
-                return self._weighted(proposal)
-            self.pilot.log_least = max(self.pilot.log_least, proposal.trial.log_least)
+        fits = not isinstance(space, Sampled) and space.dimension <= _MOST_FITTED_INPUTS
+        if fits and (method := self._fitted(survey, points)):
+            return method
         if not len(survey.levels) or probability * self._splitting_cost(survey) * self.error**2 > 1:
             return self.plain(probability or 1e-4)
         return self._splitting(survey)
+
+    def _fitted(self, survey: Survey, points: np.ndarray) -> Method | None:
+        cost = self._splitting_cost(survey)
+        allowance = min(self.engine.calls + max(0.15 * cost, 60_000 * self.effort), 0.75 * self.budget)
+        learner = Learner(self.engine, survey, points, self.effort, allowance)
+        proposal = learner.proposal
+        if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(proposal, survey):
+            return self._weighted(proposal)
+        if proposal.trial.carriers and (self.budget - self.engine.calls) * 0.5**2 < cost * self.error**2:
+            self.pilot.notes.append(_UNCHECKED)  # splitting could not get within a half
+            return self._weighted(proposal)
+        self.pilot.log_least = max(self.pilot.log_least, proposal.trial.log_least)
+        if learner.saw_a_starved_route():
+            self.pilot.notes.append(_STARVED)
+        return None
 
     def plain(self, probability: float) -> Method:
         needed = (1 - probability) / probability / self.error**2
@@ -87,10 +93,12 @@ class _Tuner:
                 self._particles(0, least=max(1e4 / depth, 50), cost=4 * depth), keep=0.25
             )
         cost = 1.3 * depth * _memory(survey)
-        self.pilot.patience = 200 * max(self._splitting_cost(survey), 1000 * depth * cost)
         least, most = (
             100 * depth * 4**self.pilot.attempt,
             min(2**25 // self.engine.backend.space.dimension, 10**5),
+        )
+        self.pilot.patience = (3 if self.pilot.notes else 30) * max(
+            self._splitting_cost(survey), least * cost
         )
         return AdaptiveSplitting(self._particles(2.5 * depth / self.error**2, least, most, cost), keep=0.5)
 
@@ -109,64 +117,6 @@ class _Tuner:
         scout = Scout(self.engine, count, max(patience, count))
         survey = scout.climb()
         return survey, scout.states[scout.scores >= self.engine.event._target][-1000:]
-
-    def _learn(self, proposal: Proposal, survey: Survey, points: np.ndarray) -> bool:
-        """Fit the proposal, and say whether it can be trusted."""
-        depth = max(-special.ndtri_exp(survey.log_probability), 2.0) if len(points) else 6.0
-        if not len(points):  # the score gives no lead, but the event may be in reach
-            found = explorers(self.engine, depth, self._explorers)
-            points = settled(self.engine, found, depth, lambda z: np.ones(len(z), bool), proposal.allowance)
-            if not len(points):
-                return False
-        proposal.cover(points)
-        whole = proposal.bumps[0]
-        if apart := max((whole.spread, *whole.spreads)) > 1.4 and points.shape[1] <= FEW_INPUTS:
-            proposal.cover_apart(points, 8)
-        proposal.try_out()
-        proposal.refine()
-        if proposal.trial.variance > 6 and not apart:
-            proposal.cover_apart(points, 8)
-            proposal.try_out()
-            proposal.refine()
-        for look in range(_LOOKS):
-            hopeless = not proposal.trial.carriers or (look > 1 and proposal.trial.carriers < 15)
-            if hopeless or self.engine.calls > proposal.allowance:
-                return False
-            proposal.prune(points)
-            earlier = proposal.coverage()
-            if (fresh := self._look(depth, points, earlier.misses, proposal.allowance)) is None:
-                return False
-            points = np.vstack([points, fresh])
-            if not len(strays := earlier.strays(points)):
-                return self._wins(proposal, survey)
-            # New routes matter by their probability, which it takes a bump on each to measure.
-            complete = proposal.cover_apart(strays, MOST_BUMPS)
-            trial = proposal.try_out()
-            if not (complete and trial.carriers):
-                return False
-            unseen = trial.shares[earlier.misses(trial.hits)].sum()
-            if unseen < self.error / 2 and not len(proposal.coverage().strays(points)):
-                proposal.reweigh()
-                return self._wins(proposal, survey)
-            proposal.refine()
-        return False
-
-    @property
-    def _explorers(self) -> int:
-        return max(int(80 * self.effort), 6)
-
-    def _look(
-        self, depth: float, points: np.ndarray, is_new: Callable[[np.ndarray], np.ndarray], allowance: float
-    ) -> np.ndarray | None:
-        """Fresh points of the event, unless they would cost too much."""
-        wanted = self._explorers
-        found = explorers(self.engine, depth, wanted)
-        fresh = settled(self.engine, found, depth, is_new, allowance)
-        fresh = np.vstack([fresh, images(self.engine, points, wanted)])
-        if len(found[1]) >= wanted / 4:
-            return fresh
-        affordable = self.engine.calls + 1.5 * self._climb_cost < allowance
-        return np.vstack([fresh, self._climb(1.5)[1]]) if affordable else None
 
     def _wins(self, proposal: Proposal, survey: Survey) -> bool:
         trial = proposal.trial

@@ -7,6 +7,8 @@ to the likely part of its own route.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,70 +16,99 @@ from rarely.engines.static.chains import Chains
 from rarely.engines.static.engine import StaticEngine
 from rarely.errors import ModelError
 from rarely.methods.selection import evenly
+from rarely.methods.static.survey import Survey
 from rarely.tuning.static.bumps import FEW_INPUTS
 
-_DRAWS = 16  # for each explorer that is wanted
+_DRAWS = 16  # in a batch, for each explorer that is wanted
+_MOST_BATCHES = 20
 
 
-def explorers(engine: StaticEngine, depth: float, wanted: int) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `wanted` points of the event, about `depth` standard deviations away, with their scores."""
-    spread, found = max(depth / 1.8, 1.5), []
-    for _ in range(3):
-        for first in range(0, _DRAWS * wanted, engine.chunk):
-            z = spread * engine.normals(min(engine.chunk, _DRAWS * wanted - first))
-            found.append(_hits(engine, z.clip(-depth - 2, depth + 2)))
-        if found[-1] is None:
-            spread = (1 + spread) / 2
-        elif sum(len(part[1]) for part in found if part) >= wanted / 2:
-            break
-        else:
-            spread *= 1.5
-    return _first(found, wanted, engine)
+class Found(NamedTuple):
+    points: np.ndarray
+    scores: np.ndarray
 
 
-def images(engine: StaticEngine, points: np.ndarray, wanted: int) -> np.ndarray:
-    """Mirrored and shuffled points that are in the event too: chains lose symmetric routes by chance."""
-    rng = engine.rng
-    z = points[evenly(len(points), wanted // 3 + 1, rng)]
-    z = np.vstack([-z, z * rng.choice([-1.0, 1.0], z.shape), rng.permuted(z, axis=1)])
-    return _first([_hits(engine, z)], len(z), engine)[0]
+@dataclass
+class Explorer:
+    engine: StaticEngine
+    depth: float  # about how many standard deviations away the event is
+    wanted: int  # points from one look
+    allowance: float  # of the engine's calls
+    _narrowing: float = 1.0
 
+    def widened(self) -> Found:
+        """Where hits are scarce the event is small, and so may its other parts be: the search goes on."""
+        spread, found = max(self._narrowing * self.depth / 1.8, 1.3), self._joined([])
+        yields: dict[float, int] = {}
+        for batch in range(_MOST_BATCHES):
+            draws, reach = _DRAWS * self.wanted, self.depth + 2
+            counts = np.diff([*range(0, draws, self.engine.chunk), draws])
+            parts = [self._hits((spread * self.engine.normals(n)).clip(-reach, reach)) for n in counts]
+            earlier, found = len(found.scores), self._joined([found, *parts])
+            yields.setdefault(spread, len(found.scores) - earlier)
+            hopeful = batch < 2 or len(found.scores) or self.engine.backend.space.dimension <= FEW_INPUTS
+            if len(found.scores) >= self.wanted / 2 or not hopeful or self._left < 6 * draws * (batch > 0):
+                break
+            if any(part is None for part in parts):
+                yields[spread], spread = -1, (1 + spread) / 2
+            else:
+                spread = 1.5 * spread if batch < 2 else max(yields, key=lambda one: yields[one])
+        if len(found.scores) > 3 * self.wanted:  # so wide that points lie on several routes at once
+            self._narrowing *= 0.8
+        return Found(found.points[: self.wanted], found.scores[: self.wanted])
 
-def settled(
-    engine: StaticEngine,
-    found: tuple[np.ndarray, np.ndarray],
-    depth: float,
-    is_new: Callable[[np.ndarray], np.ndarray],
-    allowance: float,
-) -> np.ndarray:
-    """The points, after some moves inside the event. Those that seem to be on a new route move for longer."""
-    z, scores = found
-    level, step = np.nextafter(engine.event._target, -math.inf), min(2 / depth, 1.0)
-    longest = 15 if z.shape[1] <= FEW_INPUTS else int(min(max(3 * depth**2, 40), 300))
-    moving = np.arange(len(z))
-    for moves in (8, 12, longest):
-        if len(moving):
-            chains = Chains(engine, z[moving], scores[moving], step)
-            chains.walk(level, int(min(moves, (allowance - engine.calls) / 2 / len(moving))), adapting=True)
-            z[moving], scores[moving], step = chains.states, chains.scores, chains.step
-            moving = moving[is_new(chains.states)]
-    return z
+    def axial(self) -> Found:
+        """One input at a time, far out on either side."""
+        size = self.engine.backend.space.dimension
+        if 20 * size > self._left:
+            return self._joined([])
+        return self._joined([self._hits(side * (self.depth + 0.8) * np.eye(size)) for side in (1, -1)])
 
+    def images(self, points: np.ndarray) -> np.ndarray:
+        """Mirrored and shuffled points that are in the event too: chains lose symmetric routes by chance."""
+        rng = self.engine.rng
+        z = points[evenly(len(points), self.wanted // 3 + 1, rng)]
+        z = np.vstack([-z, z * rng.choice([-1.0, 1.0], z.shape), rng.permuted(z, axis=1)])
+        return self._joined([self._hits(z)]).points
 
-def _hits(engine: StaticEngine, z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """None where the score fails. These inputs are far less likely than the event, so it is entitled to."""
-    try:
-        with np.errstate(all="ignore"):
-            scores = engine.scores(z)
-    except ModelError:
-        return None
-    hit = scores >= engine.event._target
-    return z[hit], scores[hit]
+    def settled(self, found: list[Found], is_new: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The points, after some moves inside the event. Those that seem to be on a new route move longer."""
+        z, scores = self._joined([*found])
+        level, step = np.nextafter(self.engine.event._target, -math.inf), min(2 / self.depth, 1.0)
+        longest = 25 if z.shape[1] <= FEW_INPUTS else int(min(max(4 * self.depth**2, 40), 300))
+        moving = np.arange(len(z))
+        for moves in (8, 12, longest):
+            if len(moving):
+                chains = Chains(self.engine, z[moving], scores[moving], step)
+                chains.walk(level, int(min(moves, self._left / 2 / len(moving))), adapting=True)
+                z[moving], scores[moving], step = chains.states, chains.scores, chains.step
+                moving = moving[is_new(chains.states)]
+        return z
 
+    def are_starved(self, points: np.ndarray, reached: np.ndarray, survey: Survey) -> np.ndarray:
+        """A little short of a starved route, the score is far more ordinary than short of those `reached`."""
 
-def _first(
-    found: list[tuple[np.ndarray, np.ndarray] | None], wanted: int, engine: StaticEngine
-) -> tuple[np.ndarray, np.ndarray]:
-    nothing = np.empty((0, engine.backend.space.dimension)), np.empty(0)
-    z, scores = map(np.concatenate, zip(nothing, *filter(None, found), strict=True))
-    return z[:wanted], scores[:wanted]
+        def log_tails(z: np.ndarray) -> np.ndarray:
+            short = (0.85 * z + math.sqrt(1 - 0.85**2) * self.engine.normals(len(z)) for _ in range(5))
+            tails = [[survey.log_tail(score) for score in self.engine.scores(one)] for one in short]
+            return np.median(tails, axis=0)
+
+        return log_tails(points) > 0.2 * np.median(log_tails(reached))
+
+    @property
+    def _left(self) -> float:
+        return self.allowance - self.engine.calls
+
+    def _hits(self, z: np.ndarray) -> Found | None:
+        """None where the score fails, as it may at inputs that are far less likely than the event."""
+        try:
+            with np.errstate(all="ignore"):
+                scores = self.engine.scores(z)
+        except ModelError:
+            return None
+        hit = scores >= self.engine.event._target
+        return Found(z[hit], scores[hit])
+
+    def _joined(self, parts: list[Found | None]) -> Found:
+        nothing = np.empty((0, self.engine.backend.space.dimension)), np.empty(0)
+        return Found(*map(np.concatenate, zip(nothing, *filter(None, parts), strict=True)))

@@ -59,6 +59,11 @@ class Coverage:
     def misses(self, points: np.ndarray, by: float = 15.0) -> np.ndarray:
         return self.mixture._log_weights(np.ascontiguousarray(points)) > self.log_usual + math.log(by)
 
+    def doubts(self, points: np.ndarray) -> np.ndarray:
+        """For points that are still too spread out, which a wide bump seems to cover wherever they belong."""
+        wide = any(bump.spread > 1.1 or max(bump.spreads, default=0) > 1.8 for bump in self.mixture.bumps)
+        return self.misses(points) | wide
+
     def strays(self, points: np.ndarray) -> np.ndarray:
         """A few that are not missed by far are only the tail of the mixture."""
         missed = self.misses(points)
@@ -114,7 +119,7 @@ class Proposal:
         for _ in range(min(most, MOST_BUMPS - len(self.bumps))):
             if not len(points) or not self._affords(len(self.bumps) // 2 + 1):
                 break
-            hint = self._probe(points[0])
+            hint = self._probe(points[0], insist=len(self.bumps) < 8)
             if hint is not None and hint.direction @ points[0] < 1:
                 hint = None
             near = _near(points, hint)
@@ -153,6 +158,8 @@ class Proposal:
                 self.bumps, self.trial = bumps, earlier
                 self.reweigh()
                 return
+            if len(trials) > 2 and trial.carriers < 5 and len(trial.hits) > 100:
+                return  # the hits are there, and one normal law does not describe them
             if trial.carriers > 30 and not 2 < trial.variance < 0.7 * earlier.variance:
                 return
 
@@ -180,11 +187,17 @@ class Proposal:
     def _affords(self, batches: int) -> bool:
         return self._left >= 2 * self._batch * batches
 
-    def _probe(self, centre: np.ndarray) -> Slope | None:
+    def _probe(self, centre: np.ndarray, *, insist: bool = False) -> Slope | None:
         if self._size <= FEW_INPUTS or not self._affords(1):
             return None
         z = centre + 0.7 * self.engine.normals(int(1.4 * self._size) + 30)
-        return slope(z, self.engine.scores(z))
+        scores = self.engine.scores(z)
+        found = slope(z, scores)
+        # A score that jumps, or is noisy, shows its direction only to many more points.
+        if (found is None or found.explained < 0.8) and insist and self._left > 60 * self._size:
+            z = np.vstack([z, more := centre + 0.7 * self.engine.normals(10 * self._size)])
+            return slope(z, np.append(scores, self.engine.scores(more)))
+        return found
 
     def _add(self, points: np.ndarray, hint: Slope | None) -> None:
         # Points of chains are related, and in many dimensions far more than their scores let on.

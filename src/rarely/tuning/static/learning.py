@@ -1,0 +1,93 @@
+"""Fitting a proposal and looking for what it misses, in turn, until a fresh look finds nothing new."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from rarely.engines.static.engine import StaticEngine
+from rarely.methods.static.survey import Survey
+from rarely.tuning.static.bumps import FEW_INPUTS
+from rarely.tuning.static.exploring import Explorer
+from rarely.tuning.static.proposal import MOST_BUMPS, Coverage, Proposal
+
+_LOOKS = 6
+
+
+class Learner:
+    def __init__(
+        self, engine: StaticEngine, survey: Survey, reached: np.ndarray, effort: float, allowance: float
+    ) -> None:
+        """`reached` holds the scout's points of the event, if it got there."""
+        self.engine, self.survey, self.allowance = engine, survey, allowance
+        self.proposal = Proposal(engine, max(int(250 * min(effort, 2.0) ** 0.7), 40), allowance)
+        depth = max(-special.ndtri_exp(survey.log_probability), 2.0) if len(reached) else 6.0
+        self._explorer = Explorer(engine, depth, max(int(80 * effort), 6), allowance)
+        self._reached, self._points, self._climb_cost = reached, reached, engine.calls
+
+    def learn(self, negligible: float, climb_again: Callable[[], np.ndarray]) -> bool:
+        """Did a look show that the proposal misses at most a `negligible` share of the probability?"""
+        proposal, explorer = self.proposal, self._explorer
+        if not len(self._points):  # the score gives no lead, but the event may be in reach
+            self._points = explorer.settled([explorer.widened()], lambda z: np.ones(len(z), bool))
+            if not len(self._points):
+                return False
+        self._first_fit()
+        for look in range(_LOOKS):
+            hopeless = not proposal.trial.carriers or (look > 1 and proposal.trial.carriers < 15)
+            if hopeless or self.engine.calls > self.allowance:
+                return False
+            proposal.prune(self._points)
+            if not self._look(earlier := proposal.coverage(), climb_again, first=not look):
+                return False
+            if not len(strays := earlier.strays(self._points)):
+                return True
+            # New routes matter by their probability, which it takes a bump on each to measure.
+            complete, trial = proposal.cover_apart(strays, MOST_BUMPS), proposal.try_out()
+            if not (complete and trial.carriers):
+                return False
+            unseen = trial.shares[earlier.misses(trial.hits)].sum()
+            if unseen < negligible and not len(proposal.coverage().strays(self._points)):
+                proposal.reweigh()
+                return True
+            proposal.refine()
+        return False
+
+    def saw_a_starved_route(self) -> bool:
+        explorer, explored = self._explorer, self._points[len(self._reached) :][:400]
+        if not len(self._reached) or self.engine.calls > self.allowance * 1.2:
+            return False
+        if not len(explored):
+            found = [explorer.axial(), explorer.widened()]
+            explored = explorer.settled(found, lambda z: np.ones(len(z), bool))
+        return len(explored) > 0 and bool(
+            explorer.are_starved(explored, self._reached[-40:], self.survey).sum() > 1
+        )
+
+    def _first_fit(self) -> None:
+        proposal, points = self.proposal, self._points
+        proposal.cover(points)
+        whole = proposal.bumps[0]
+        if apart := max((whole.spread, *whole.spreads)) > 1.4 and points.shape[1] <= FEW_INPUTS:
+            proposal.cover_apart(points, 8)
+        proposal.try_out()
+        proposal.refine()
+        if proposal.trial.variance > 6 and not apart:
+            proposal.cover_apart(points, 8)
+            proposal.try_out()
+            proposal.refine()
+
+    def _look(self, coverage: Coverage, climb_again: Callable[[], np.ndarray], first: bool) -> bool:
+        """Add fresh points of the event. False if enough of them would cost too much."""
+        explorer = self._explorer
+        # Each of many routes must have a fair chance to be met.
+        explorer.wanted = max(explorer.wanted, 6 * len(self.proposal.bumps))
+        widened = explorer.widened()
+        fresh = explorer.settled([explorer.axial(), widened] if first else [widened], coverage.doubts)
+        self._points = np.vstack([self._points, fresh, explorer.images(self._points)])
+        if len(widened.scores) >= explorer.wanted / 4:
+            return True
+        if self.engine.calls + 1.5 * self._climb_cost > self.allowance:
+            return False
+        self._points = np.vstack([self._points, climb_again()])
+        return True
