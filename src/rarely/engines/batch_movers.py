@@ -16,8 +16,6 @@ Array = np.ndarray
 
 
 class _MarkovMover:
-    can_stall = False  # can a clock run to infinity?
-
     def __init__(self, calls: BatchCalls) -> None:
         self.calls, self.weighted = calls, "proposal" in calls.functions
 
@@ -38,8 +36,6 @@ class _MarkovMover:
 
 
 class _JumpMover(_MarkovMover):
-    can_stall = True
-
     def move(self, x: Array, clock: Array, stop: Array, log_ratio: Array, rng: np.random.Generator) -> Array:
         moves: Any = self.calls.dynamics.moves
         rates = true_rates = self._rates("rates", x, clock, len(moves))

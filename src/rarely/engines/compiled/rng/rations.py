@@ -114,7 +114,7 @@ class Supplies(NamedTuple):
 
 
 def _interleave(builder: ir.IRBuilder, target: ir.Value, source: ir.Value, total: float) -> None:
-    """Write each number of a buffer, and after it `total` less that number. The source may be the second half."""
+    """Write each number of a buffer, and then `total` less it. The source may be the second half."""
     into, halves = Rows(builder, target), [range(LANES // 2), range(LANES // 2, LANES)]
     with cgutils.for_range(builder, WORD(BUFFER_WORDS // LANES)) as loop:
         numbers = Rows(builder, source)[loop.index].view(REALS)
