@@ -1,7 +1,7 @@
 """The law of a score, from any number of weighted samples, in bounded memory.
 
 A sketch holds the weight at or over each of a few hundred knots, and strictly over it, for each group
-of independent ancestors. Atoms on knots are exact, and between knots the tail is taken to be linear.
+of independent ancestors. Atoms on knots are exact, and between knots the tail falls exponentially.
 """
 
 import math
@@ -35,10 +35,14 @@ class Sketch:
         inside = (at < self.knots[index]) & (index > 0)
         lower = upper - inside
         width = np.where(inside, knots[index] - knots[index - 1], 1.0)
-        share = np.where(inside, (knots[index] - at / 2) / np.maximum(width, 5e-324), 0.0)[:, None]
+        share = np.where(inside, (knots[index] - at / 2) / np.maximum(width, 5e-324), 0.0)
         scales = self.log_scales[lower]
-        masses = (1 - share) * rescaled(self.masses[upper], self.log_scales[upper] - scales)
-        return scales, masses + share * self.masses[lower]
+        less, more = rescaled(self.masses[upper], self.log_scales[upper] - scales), self.masses[lower]
+        fall = np.log(
+            np.maximum(more[:, :-1].sum(axis=1), 1e-290) / np.maximum(less[:, :-1].sum(axis=1), 1e-290)
+        )
+        np.divide(np.expm1(share * fall), np.expm1(fall), out=share, where=fall > 1e-9)
+        return scales, less + share[:, None] * (more - less)
 
     def plus(self, other: "Sketch", kept: float) -> "Sketch":
         knots = np.union1d(self.knots, other.knots)
@@ -104,7 +108,7 @@ class Outcomes:
         if self._count:
             values, log_weights, groups, signs = self._joined()
             values = np.clip(values, -LARGEST, LARGEST)
-            knots = _knots(values, self._kept)
+            knots = _knots(values, log_weights, self._kept)
             self._fold(
                 Sketch(knots, *_cumulate(values, log_weights, groups, signs, knots, located(knots, values)))
             )
@@ -127,14 +131,18 @@ class Outcomes:
         self._sketch = sketch if self._sketch is None else self._sketch.plus(sketch, self._kept)
 
 
-def _knots(values: np.ndarray, kept: float) -> np.ndarray:
-    """Evenly spaced in rank, and closer toward both ends."""
+def _knots(values: np.ndarray, log_weights: np.ndarray, kept: float) -> np.ndarray:
+    """Evenly spaced in rank and in the log of the tail, and closer toward both ends."""
     ordered = np.sort(values)
     distinct = np.append(ordered[:-1][ordered[1:] != ordered[:-1]], ordered[-1])
     if len(distinct) > MOST_KNOTS // 2:
-        ends = np.geomspace(1, len(ordered), MOST_KNOTS // 8).astype(int)
+        ends = np.geomspace(1, len(ordered), MOST_KNOTS // 12).astype(int)
         even = np.linspace(0, len(ordered) - 1, MOST_KNOTS // 4).astype(int)
-        distinct = ordered[np.concatenate([ends - 1, even, -ends])]
+        some = np.arange(0, len(values), 1 + len(values) // 4096)
+        some = some[np.argsort(-values[some])]
+        tails = np.logaddexp.accumulate(np.maximum(log_weights[some], -1e6))
+        steep = some[np.searchsorted(tails, np.linspace(tails[0], tails[-1], MOST_KNOTS // 4))]
+        distinct = np.append(ordered[np.concatenate([ends - 1, even, -ends])], values[steep])
     return np.union1d(distinct, [kept] if ordered[0] < kept < ordered[-1] else [])
 
 
