@@ -1,10 +1,10 @@
-"""python -m benchmarks [race | engine | workers] [options]: one part with its options, or all."""
+"""python -m benchmarks [race | tuning | engine | workers] [options]: one part with its options, or all."""
 
 import sys
 
-from benchmarks import engine, race, workers
+from benchmarks import engine, race, tuning, workers
 
-PARTS = {"race": race.main, "engine": engine.main, "workers": workers.main}
+PARTS = {"race": race.main, "tuning": tuning.main, "engine": engine.main, "workers": workers.main}
 
 
 def main(arguments: list[str]) -> int:

@@ -1,0 +1,115 @@
+"""Hitting and Endpoint events with no method and no guide."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from statistics_help import assert_coverage, assert_right
+
+import rarely
+from validation.dynamic_problems import PROBLEMS
+
+GALLERY = ["drifted-walk", "tandem-hard", "brownian-maximum", "gaussian-walk", "reverting-walk"]
+OWN = [
+    "coins",
+    "bubble",
+    "persistent-sum",
+    "tiny-units",
+    "huge-units",
+    "streak",
+    "spares",
+    "own-guide",
+    "heavy-tail",
+]
+
+
+def work(result):
+    return result.relative_error**2 * result.calls
+
+
+@pytest.mark.parametrize("name", GALLERY + OWN)
+def test_it_is_right_and_reliable(name):
+    event, exact = (
+        PROBLEMS[name]() if name in OWN else (rarely.gallery.get(name).event, rarely.gallery.get(name).exact)
+    )
+    result = rarely.estimate(event, rtol=0.04, seed=1)
+    assert result.reliable
+    assert_right(result, exact)
+
+
+@pytest.mark.parametrize(
+    ("name", "plain", "runs"),
+    [
+        ("tandem-hard", rarely.FixedEffort(2000, range(1, 25)), 300),
+        ("reverting-walk", rarely.Genealogical(5000, alpha=0.8), 300),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::rarely.ReliabilityWarning")
+def test_a_learned_guide_beats_the_plain_score_tenfold(name, plain, runs):
+    problem = rarely.gallery.get(name)
+    by_score = problem.solve(method=plain, runs=runs, seed=1)
+    plain_work = np.mean((by_score.runs / problem.exact - 1) ** 2) * by_score.calls / runs
+    assert 10 * work(problem.solve(rtol=0.04, seed=1)) < plain_work
+
+
+def test_the_chosen_method_repeats_the_runs_without_the_pilot():
+    event = PROBLEMS["persistent-sum"]()[0]
+    tuned = rarely.estimate(event, rtol=0.1, seed=2)
+    rebuilt = eval(
+        repr(tuned.method), {name: getattr(rarely, name) for name in ("GuidedSplitting", "LearnedGuide")}
+    )
+    again = rarely.estimate(event, rebuilt, rtol=0.1, seed=2, workers=1)
+    assert rebuilt == tuned.method
+    np.testing.assert_array_equal(again.runs, tuned.runs)
+    assert 0.6 * tuned.calls < again.calls < tuned.calls
+
+
+def test_the_whole_tail_and_the_paths_come_with_it():
+    problem = rarely.gallery.get("gaussian-walk")
+    result = problem.solve(rtol=0.04, seed=3, paths=2000)
+    tail = result.tail([0, 10, 20, 25, 26], confidence=0.9999)
+    exact = stats.norm.sf(tail.at / math.sqrt(15))
+    assert (tail.low < exact).all() and (exact < tail.high).all() and (tail.relative_error < 0.3).all()
+    low, high = result.expect(lambda path: path.states[6]).interval(0.9999)
+    assert low < 25.57415 * 6 / 15 < high < low + 1
+
+
+def test_the_tail_of_the_highest_score_and_the_duration():
+    result = rarely.gallery.get("ou-exit").solve(rtol=0.04, seed=3)
+    tail = result.tail([1, 2, 3, 4], confidence=0.9999)
+    exact = np.array([6.538614e-2, 4.431337e-3, 2.863921e-5, 1.646044e-8])
+    assert (tail.low < exact).all() and (exact < tail.high).all()
+    assert tail.values[-1] == pytest.approx(result.probability)
+    low, high = result.duration.interval(0.9999)
+    assert low < 23.70264 < high < 1.1 * low
+
+
+@pytest.mark.filterwarnings("ignore::rarely.ReliabilityWarning")
+@pytest.mark.parametrize("budget", [30, 3000, 300_000])
+@pytest.mark.parametrize("name", ["gaussian-walk", "drifted-walk"])
+def test_the_pilot_shrinks_with_the_budget(name, budget):
+    result = rarely.gallery.get(name).solve(max_calls=budget, seed=1)
+    assert result.calls <= budget and not result.reliable
+    if len(result.runs):
+        assert result.calls - result._run_calls.sum() <= 0.6 * budget
+
+
+def test_a_number_of_runs_is_kept():
+    assert len(rarely.gallery.get("gaussian-walk").solve(runs=3, seed=1).runs) == 3
+
+
+def test_intervals_hold_across_seeds():
+    held = trials = 0
+    for event, exact in PROBLEMS["coins"](), PROBLEMS["spares"]():
+        for seed in range(40):
+            low, high = rarely.estimate(event, rtol=0.2, seed=seed, workers=1).interval()
+            held, trials = held + (low <= exact <= high), trials + 1
+    assert_coverage(held, trials)
+
+
+def test_one_huge_jump_that_was_never_seen_is_not_ruled_out_with_confidence():
+    model = rarely.Markov(lambda x, t, rng: x + rng.standard_t(3.0), 0.0)
+    with pytest.warns(rarely.ReliabilityWarning):
+        result = rarely.estimate(rarely.Endpoint(model, above=3000.0, time=10), seed=1, max_calls=3e7)
+    assert not result.reliable
