@@ -83,7 +83,7 @@ class _Tuner:
     def _weighted(self, proposal: Proposal) -> Method:
         variance = 1 + proposal.trial.variance
         self.pilot.patience = 40 * max(variance / self.error**2, 2000)
-        particles = self._particles(variance / self.error**2, least=max(300 * variance, 1500), most=10**6)
+        particles = self._particles(variance / self.error**2, least=max(500 * variance, 1500), most=10**6)
         return ImportanceSampling(particles, proposal.finished())
 
     def _splitting(self, survey: Survey) -> Method:

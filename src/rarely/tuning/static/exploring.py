@@ -62,7 +62,7 @@ class Explorer:
         size = self.engine.backend.space.dimension
         if 20 * size > self._left:
             return self._joined([])
-        return self._joined([self._hits(side * (self.depth + 0.8) * np.eye(size)) for side in (1, -1)])
+        return self._joined([self._hits(side * (self.depth + 1.3) * np.eye(size)) for side in (1, -1)])
 
     def images(self, points: np.ndarray) -> np.ndarray:
         """Mirrored and shuffled points that are in the event too: chains lose symmetric routes by chance."""
@@ -89,7 +89,7 @@ class Explorer:
         """A little short of a starved route, the score is far more ordinary than short of those `reached`."""
 
         def log_tails(z: np.ndarray) -> np.ndarray:
-            short = (0.85 * z + math.sqrt(1 - 0.85**2) * self.engine.normals(len(z)) for _ in range(5))
+            short = (0.8 * z + 0.6 * self.engine.normals(len(z)) for _ in range(5))
             tails = [[survey.log_tail(score) for score in self.engine.scores(one)] for one in short]
             return np.median(tails, axis=0)
 

@@ -40,14 +40,17 @@ class Learner:
             proposal.prune(self._points)
             if not self._look(earlier := proposal.coverage(), climb_again, first=not look):
                 return False
-            if not len(strays := earlier.strays(self._points)):
+            if not len(strays := self._points[earlier.misses(self._points)]):
                 return True
+            if len(strays) >= 20:  # they may lie all round, as on a sphere, where one wide bump serves best
+                proposal.cover(strays)
+                strays = strays[proposal.coverage().misses(strays)]
             # New routes matter by their probability, which it takes a bump on each to measure.
             complete, trial = proposal.cover_apart(strays, MOST_BUMPS), proposal.try_out()
             if not (complete and trial.carriers):
                 return False
             unseen = trial.shares[earlier.misses(trial.hits)].sum()
-            if unseen < negligible and not len(proposal.coverage().strays(self._points)):
+            if unseen < negligible and proposal.coverage().covers(self._points):
                 proposal.reweigh()
                 return True
             proposal.refine()
@@ -60,9 +63,10 @@ class Learner:
         if not len(explored):
             found = [explorer.axial(), explorer.widened()]
             explored = explorer.settled(found, lambda z: np.ones(len(z), bool))
-        return len(explored) > 0 and bool(
-            explorer.are_starved(explored, self._reached[-40:], self.survey).sum() > 1
-        )
+        for _ in range(3):  # the test is noisy, so a suspect must fail it each time
+            if len(explored):
+                explored = explored[explorer.are_starved(explored, self._reached[-40:], self.survey)]
+        return len(explored) > 0
 
     def _first_fit(self) -> None:
         proposal, points = self.proposal, self._points

@@ -64,10 +64,9 @@ class Coverage:
         wide = any(bump.spread > 1.1 or max(bump.spreads, default=0) > 1.8 for bump in self.mixture.bumps)
         return self.misses(points) | wide
 
-    def strays(self, points: np.ndarray) -> np.ndarray:
+    def covers(self, points: np.ndarray) -> bool:
         """A few that are not missed by far are only the tail of the mixture."""
-        missed = self.misses(points)
-        return points[missed] if missed.mean() > 0.02 or self.misses(points, 100).any() else points[:0]
+        return bool(self.misses(points).mean() <= 0.02 and not self.misses(points, 60).any())
 
 
 class Proposal:
@@ -203,7 +202,8 @@ class Proposal:
         # Points of chains are related, and in many dimensions far more than their scores let on.
         count = max(min(len(points) / 4, 40 if self._size <= FEW_INPUTS else 8), 1)
         bump = fitted(points, np.ones(len(points)), count, hint)
-        bump = replace(bump, spread=min(bump.spread, 1.5))
+        if len(points) < 20:  # too few to tell a wide route from points that have not settled
+            bump = replace(bump, spread=min(bump.spread, 1.5))
         if hint is not None and hint.explained > 0.9 and (along := points @ hint.direction).min() > 1:
             bump = Bump(tuple((hint.direction * np.median(along)).round(4).tolist()))
         self.bumps.append(replace(bump, weight=max((one.weight for one in self.bumps), default=1.0) / 2))
