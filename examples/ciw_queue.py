@@ -46,5 +46,6 @@ def exact(length):
 
 
 if __name__ == "__main__":
-    print(rarely.estimate(overflow(7), rtol=0.3, seed=1, workers=2))
+    method = rarely.FixedEffort(500, levels=range(2, 7))
+    print(rarely.estimate(overflow(7), method, runs=1, seed=1, workers=2))
     print(f"The exact answer is {exact(7):.3g}.")

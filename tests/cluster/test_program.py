@@ -2,6 +2,7 @@ import gc
 import os
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -167,6 +168,21 @@ def test_a_time_out_ends_the_whole_process_group(tmp_path):
     with pytest.raises(rarely.ModelError, match="timeout=1 seconds") as error:
         rarely.estimate(event, **FEW)
     eventually(lambda: not is_alive(int((kept_folder(error) / "child").read_text())))
+
+
+def test_ctrl_c_is_not_lost_while_a_folder_is_being_removed(tmp_path, monkeypatch):
+    def interrupted(path, **options):
+        monkeypatch.setattr(shutil, "rmtree", rmtree)
+        raise KeyboardInterrupt
+
+    rmtree, event = shutil.rmtree, rarely.Endpoint(program(tmp_path), position, above=0, time=5000)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(shutil, "rmtree", interrupted)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            rarely.estimate(event, **FEW)
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def test_a_command_without_a_seed_is_flagged(tmp_path):

@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import signal
 import stat
 import tempfile
 import threading
@@ -130,5 +131,12 @@ def remove(path: str | Path) -> None:
 
 
 def _in_process(owner: int, release: Callable[[str], None], path: str) -> None:
-    if os.getpid() == owner:  # a forked child has copies of all handles
+    if os.getpid() != owner:  # a forked child has copies of all handles
+        return
+    try:
         release(path)
+    except (KeyboardInterrupt, SystemExit) as stop:
+        # Python drops what a finalizer raises, so the signal is sent again once this one has returned.
+        release(path)
+        number = signal.SIGINT if isinstance(stop, KeyboardInterrupt) else signal.SIGTERM
+        threading.Timer(0.01, signal.pthread_kill, (threading.get_ident(), number)).start()
