@@ -24,7 +24,8 @@ from rarely.methods.method import Method
 from rarely.methods.selection import systematic
 from rarely.results.ledger import Ledger, Run, dealt
 
-Observer = Callable[[Particles, np.ndarray, Particles, np.ndarray], None]
+# What a pilot is shown of each slice: the source, its merits, the parents, the moved and their log weights.
+Observer = Callable[[Particles, np.ndarray, np.ndarray, Particles, np.ndarray], None]
 _TAIL_SAMPLE = 1024  # particles a slice whose new highs go into the tail of a Hitting event
 _FEWEST = 256  # whatever the effort, so that every group of ancestors keeps its share
 _FADED = math.log(1e-7)  # with no hit, the population dwindles once its promise has fallen by this much
@@ -36,6 +37,8 @@ class GuidedSplitting(Method):
 
     Clocks count in units of the model's dt, from 0. `efforts` is the share of the particles that each slice
     uses, and `reserve` the most that is added, as a share of the rest, where the guide sees little chance.
+    The error bar's variance is multiplied by `caution`, where single steps have such heavy tails that the
+    runs' own spread would mostly be too small.
     """
 
     guides: tuple[LearnedGuide, ...]
@@ -43,6 +46,7 @@ class GuidedSplitting(Method):
     clocks: tuple[float, ...] | None = None
     efforts: tuple[float, ...] | None = None
     reserve: float = 0.1
+    caution: float = 1.0
 
     _events = (Hitting, Endpoint)
 
@@ -66,6 +70,8 @@ class GuidedSplitting(Method):
         if {len(self.guides), len(self.efforts or self.guides)} != {len(self.clocks or [0])}:
             raise ValueError("guides and efforts must have one entry for each of clocks, or one with steps=")
         checks.positive("reserve", self.reserve)
+        if checks.number("caution", self.caution) < 1:
+            raise ValueError(f"caution must be at least 1, not {self.caution!r}")
 
     def _check(self, event: Any) -> None:
         super()._check(event)
@@ -115,7 +121,7 @@ class GuidedSplitting(Method):
                 _note_new_highs(ledger, source.tally, parents, particles, log_weights, groups)
                 _collect(ledger, particles, log_weights, groups)
             if observe is not None:
-                observe(source, parents, particles, log_weights)
+                observe(source, lot.merits, parents, particles, log_weights)
         if not hitting:
             ledger.end(particles, log_weights, groups)
         return ledger.close()

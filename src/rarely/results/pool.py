@@ -23,6 +23,7 @@ _NUMBERS = ("log_probability", "variance", "freedom", "concentration", "fourths"
 class Pool:
     def __init__(self, target: float, wanted_paths: int = 0) -> None:
         self.target, self.wanted_paths = target, wanted_paths
+        self.caution = 1.0  # a factor on the variance: see GuidedSplitting
         self.first: list[Run] = []  # whole, while there are few
         self.notes: dict[str, int] = {}  # how many runs made each
         self.lowest, self.highest, self.hits, self.calls, self.legs = math.inf, -math.inf, 0, 0, 0
@@ -93,7 +94,11 @@ class Pool:
         # Where every particle gave the same, the few that would not have are still to be allowed for.
         least = (2 / trials) ** 2 if variance < 1e-20 else 0.0
         return Precision(
-            log_value, max(float(variance), least), float(degrees), 1 / concentration, log_ceiling
+            log_value,
+            max(self.caution * float(variance), least),
+            float(degrees),
+            1 / concentration,
+            log_ceiling,
         )
 
     def durations(self) -> np.ndarray:

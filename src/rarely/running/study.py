@@ -118,6 +118,7 @@ class Study:
 
     def _make_runs(self, method: Method, patience: float = math.inf) -> str | None:
         """Returns what ended the work early, if anything did."""
+        self.pool.caution = getattr(method, "caution", 1.0)
         with self.memory.tally(self.pool, self.goal) as tally:
             self.supply.watch.calls += self.pool.calls
             crew = Crew(self.supply, method._prepare(self.supply), self.paths)

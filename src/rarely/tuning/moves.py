@@ -9,6 +9,7 @@ from rarely.methods.learned_guide import inputs_of
 from rarely.models import states
 
 MOST_COORDINATES = 64  # a state with more numbers is known by its score alone
+_GAINS = 150
 _SENTINEL = 1e20  # a guide this many times larger than is usual stands for "no value"
 
 
@@ -37,12 +38,21 @@ class Recorder:
         self._event, self._room, self._stride, self._seen = event, room, max(stride, 1), 0
         self._slices: list[Moves] = []
         self._size, self._leaps = 0, leaps
+        self._gains = np.zeros(_GAINS)
         # A user's guide is respected: only its scale is fitted.
         self._with_coordinates = event.guide is None
 
     def __call__(
-        self, source: Particles, parents: np.ndarray, moved: Particles, log_weights: np.ndarray
+        self,
+        source: Particles,
+        merits: np.ndarray,
+        parents: np.ndarray,
+        moved: Particles,
+        log_weights: np.ndarray,
     ) -> None:
+        if len(merits) > _GAINS:
+            gains = np.append(self._gains, merits / merits.mean())
+            self._gains = np.partition(gains, -_GAINS)[-_GAINS:]
         chosen = np.arange(-self._seen % self._stride, len(moved), self._stride)
         self._seen += len(moved)
         counts = np.full(len(chosen), float(self._stride))
@@ -66,6 +76,14 @@ class Recorder:
             for moves in self._slices:
                 moves.counts[:] *= 2
             self._size, self._stride = self._size // 2, 2 * self._stride
+
+    def heaviness(self) -> float:
+        """The Pareto shape of the largest gains in merit (Hill 1975). Over 1/2, their variance is infinite."""
+        if not self._gains.all():
+            return 0.0
+        logs = np.sort(np.log(self._gains))
+        # A few rare moves of one size are no heavy tail, and show as a flat top.
+        return float(min(logs.mean() - logs[0], 1.4 * (logs[-30:].mean() - logs[-31])))
 
     def slices(self) -> list[Moves]:
         """With the same inputs in all, and finite."""

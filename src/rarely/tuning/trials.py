@@ -34,6 +34,7 @@ class Trial:
     run: Run
     precision: Precision
     seconds: float
+    heaviness: float
 
     @property
     def found(self) -> bool:
@@ -89,7 +90,8 @@ class Trials:
             raise Spent from None
         pool = Pool(self.event._target)
         pool.add(run)
-        self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began))
+        heaviness = recorder.heaviness() if recorder else 0.0
+        self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began, heaviness))
         self.pilot.log_least = max(self.pilot.log_least, self.done[-1].log_least)
         return self.done[-1]
 
@@ -132,12 +134,15 @@ class Trials:
         doubt = 1 + 4 / max(trial.precision.carriers, 0.1)
         return (trial.variance * doubt + math.expm1(min(2 * shortfall, 50.0))) * max(trial.run.calls, 1)
 
-    def sized(self, trial: Trial, method: Method | None = None, unit_variance: float | None = None) -> Any:
-        """The method with particles for several sound runs; by default, the trial's own method."""
-        pilot, method = self.pilot, method or trial.method
+    def sized(self, trial: Trial, unit_variance: float | None = None) -> Any:
+        """The trial's method, with particles for several sound runs."""
+        pilot, method = self.pilot, trial.method
         calls_each = max(trial.run.calls / trial.method.particles, 1.0)
         unit_variance = unit_variance or trial.variance * trial.method.particles
         needed = unit_variance / self._goal
+        if isinstance(method, GuidedSplitting):
+            method = replace(method, caution=self._caution(trial))
+            needed *= method.caution
         particles = needed / (pilot.runs or 8)
         if not isinstance(method, MonteCarlo):
             particles = min(max(min(particles, _CACHED), unit_variance / 0.08), self.most_particles)
@@ -152,6 +157,15 @@ class Trials:
             particles = min(particles, left / (self._seconds_a_call() * calls_each) / (2 * parts))
         pilot.patience = 20 * max(needed, 20 * particles) * calls_each if trial.sound else 6 * self.calls
         return replace(method, particles=max(int(float(f"{particles:.2g}")), 2))
+
+    def _caution(self, chosen: Trial) -> float:
+        """With heavy-tailed gains, most runs are a little low and agree too well.
+
+        The factor that makes up for it is empirical: it was set on sums of skewed steps and of large ones.
+        """
+        rivals = [trial for trial in self.done if trial.heaviness and trial.work < 3 * chosen.work]
+        heaviness = np.mean([trial.heaviness for trial in [chosen, *rivals]])
+        return round(float(np.clip(math.exp(7 * (heaviness - 0.46)), 1.0, 5.0)), 1)
 
     def _seconds_a_call(self) -> float:
         return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)
