@@ -7,12 +7,12 @@ import warnings
 from pathlib import Path
 
 import rarely
-from papers import cerou_et_al, cerou_guyader, del_moral_garnier, drawing, garnier, lagnoux
+from papers import cerou_et_al, cerou_guyader, del_moral_garnier, drawing, garnier, lagnoux, manual
 
 DOCS = Path(__file__).parents[1] / "docs"
 ITEMS = {
     f"{module.__name__.rpartition('.')[2]}-{make.__name__}".replace("_", "-"): make
-    for module in (del_moral_garnier, cerou_guyader, lagnoux, cerou_et_al, garnier)
+    for module in (del_moral_garnier, cerou_guyader, lagnoux, cerou_et_al, garnier, manual)
     for make in module.ITEMS
 }
 

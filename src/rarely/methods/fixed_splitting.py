@@ -151,7 +151,7 @@ class Census:
         log_growth = np.cumsum(np.log(shares[:-1] * self._factors)).max(initial=0.0)
         if log_growth > math.log(max(MOST_PATHS_A_ROOT, MOST_PATHS / self._roots)):
             raise ValueError(
-                f"the population is exploding: the factors would make over {MOST_PATHS:,} paths at one "
-                f"level and {MOST_PATHS_A_ROOT:,} a root, the limit. A factor should be about 1 over the "
+                f"the population is exploding: the factors would make over {MOST_PATHS:,} paths at "
+                f"one level and {MOST_PATHS_A_ROOT:,} a root, the limit. A factor should be about 1 over the "
                 f"chance of reaching its level, and those chances are near {np.round(shares[:4], 3).tolist()}."
             )

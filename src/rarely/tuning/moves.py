@@ -78,7 +78,7 @@ class Recorder:
             self._size, self._stride = self._size // 2, 2 * self._stride
 
     def heaviness(self) -> float:
-        """The Pareto shape of the largest gains in merit (Hill 1975). Over 1/2, their variance is infinite."""
+        """The Pareto shape of the largest gains in merit (Hill 1975). Over 1/2, they have no variance."""
         if not self._gains.all():
             return 0.0
         logs = np.sort(np.log(self._gains))
