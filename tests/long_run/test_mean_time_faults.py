@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from statistics_help import assert_close
 
 from rarely import (
     AdaptiveSplitting,
@@ -64,6 +65,12 @@ def test_a_small_budget_is_kept(max_calls):
         found = mean_time(QUEUE, above=30, rtol=0.05, max_calls=max_calls, seed=7)
     assert found.calls <= max_calls
     assert any(f"max_calls={max_calls:,}" in str(warning.message) for warning in caught)
+
+
+def test_a_budget_is_shared_out_when_the_accuracy_is_beyond_it():
+    with pytest.warns(ReliabilityWarning, match="not 0.1%"):
+        found = mean_time(QUEUE, above=30, rtol=0.001, max_calls=3 * 10**7, seed=8)
+    assert_close(found.value, found.error, 2.0**31 - 32)
 
 
 @pytest.mark.parametrize(

@@ -41,9 +41,10 @@ class StepBias:
         elif low <= 1 <= high:
             verdict = f"No bias shows. One of up to {2 * max(high - 1, 1 - low):.1%} could hide in the noise."
         else:
-            change = abs(ratio.value - 1)
-            side = "high" if ratio.value > 1 else "low"
-            verdict = f"With dt={self.dt:g} it is too {side}, by about {change:.1%} to {2 * change:.1%}."
+            # As the bias is of first or of second order in the step.
+            limits = sorted(self.fine.log10 - math.log10(ratio.value) / order for order in (1, 3))
+            side, ends = "high" if ratio.value > 1 else "low", " to ".join(map(scientific, limits))
+            verdict = f"Both are too {side}. Ever smaller steps would give about {ends}."
         rows = [
             f"{f'dt={dt:g}':<14}{scientific(result.log10)}, relative error {result.relative_error:.2%}"
             for dt, result in ((self.dt, self.coarse), (self.dt / 2, self.fine))

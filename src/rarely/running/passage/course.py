@@ -30,7 +30,7 @@ _Answer = TypeVar("_Answer")
 _LONG = 50.0  # memories; for a shorter mean time, whole paths cost less than cycles do
 _FREE_CALLS = 5 * 10**7  # compiled, these take less time than compiling the neighbourhood would
 _UNLIKE = "so later cycles may differ from those seen. Use MonteCarlo, or a Hitting event with within=."
-_CYCLES_SHARE = 0.12  # of the variance that is allowed
+_CYCLES_SHARE = 0.12  # of the variance that is allowed, and at most of a budget
 _LONGEST_CYCLE, _LEAST_LIMIT = 1000, 20_000  # memories, and steps
 # The numbers of this module's engines, clear of those that a method's preparation takes.
 _SURVEY, _INERTIA, _FREE_STEPS, _CYCLES, _AGEING = range(1000, 1005)
@@ -145,10 +145,13 @@ class Course:
     def _cycles(self, event: Passage, settled: Settled) -> Cycles:
         engine = self._engine(event, _FREE_STEPS, seed=0)
         steps = self._watched(engine, lambda: free_steps(engine, settled))
-        engine = self._engine(event, _CYCLES)
-        return self._watched(
-            engine, lambda: measure_cycles(engine, settled, steps, _CYCLES_SHARE * self._allowed_variance)
-        )
+        engine, variance = self._engine(event, _CYCLES), _CYCLES_SHARE * self._allowed_variance
+        deadline = time.perf_counter() + _CYCLES_SHARE * (self.goal.max_seconds or math.inf)
+
+        def is_spent() -> bool:
+            return engine.calls > _CYCLES_SHARE * engine.allowance or time.perf_counter() > deadline
+
+        return self._watched(engine, lambda: measure_cycles(engine, settled, steps, variance, is_spent))
 
     def _combined(self, study: Study, cycles: Cycles, settled: Settled) -> Estimate:
         precision, notes, dt = study.pool.precision(), list(study.result(0.0).warnings), self.event.model.dt
@@ -171,6 +174,8 @@ class Course:
             power = math.log10(cycles.survival * cycles.length * dt) - precision.log_value / math.log(10)
             notes.append(f"The mean time, about 10^{power:.2f}, is too large for a float.")
         variance = precision.variance + cycles.variance
+        if self.goal.rtol and not notes and variance > 1.1 * self._allowed_variance:
+            notes.append("The budget ran out before the cycles were measured well enough for rtol. Raise it.")
         freedom = precision.freedom * (variance / precision.variance) ** 2
         return self._estimate(clock * dt, variance, *notes, *self._unsteady(settled, clock), freedom=freedom)
 

@@ -7,6 +7,7 @@ reversibility. The time that the start takes to settle, and its chance of not hi
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from rarely.methods.settling import Settled, on_grid
 from rarely.running.passage.direct import ended
 
 _LEAVING = 0.25  # the share of the neighbourhood that is outside it after the free steps
-_LEAST_PATHS = 128
+_LEAST_PATHS, _MOST_PATHS = 128, 4096
 _MOST_WARMING = 64  # cycles
 
 
@@ -62,16 +63,18 @@ def free_steps(engine: Engine, settled: Settled) -> int:
     return steps
 
 
-def measure_cycles(engine: Engine, settled: Settled, steps: int, variance: float) -> Cycles:
-    """To within about this relative variance."""
-    particles, lead, survival, survival_variance = _settle_paths(engine, settled.burn_in, variance)
+def measure_cycles(
+    engine: Engine, settled: Settled, steps: int, variance: float, is_spent: Callable[[], bool]
+) -> Cycles:
+    """To within about this relative variance, or as near as their share of a budget allows."""
+    particles, lead, survival, survival_variance = _settle_paths(engine, settled.burn_in, variance, is_spent)
     count, began = len(particles), particles.clock.mean()
     warming = 0
     while warming < 2 or (particles.clock.mean() < began + settled.memory and warming < _MOST_WARMING):
         particles, warming = _survivors(engine, _cycle(engine, particles, steps)), warming + 1
     # A chain is a column. Its cycles are correlated, so the error comes from the spread between chains.
     times, returns, stock, rounds = np.zeros(count), np.zeros(count), particles, 0
-    while rounds < 2 or _ratio_variance(times, returns) > variance / 2:
+    while rounds < 2 or (_ratio_variance(times, returns) > variance / 2 and not is_spent()):
         later = _cycle(engine, particles, steps)
         times += np.where(later.failed, later.clock - particles.clock, 0.0)
         returns += later.failed
@@ -86,12 +89,16 @@ def measure_cycles(engine: Engine, settled: Settled, steps: int, variance: float
     )
 
 
-def _settle_paths(engine: Engine, burn_in: float, variance: float) -> tuple[Particles, float, float, float]:
+def _settle_paths(
+    engine: Engine, burn_in: float, variance: float, is_spent: Callable[[], bool]
+) -> tuple[Particles, float, float, float]:
     """Paths that have just come into the neighbourhood; then the lead, the survival, and its variance."""
     # So many that a chance of an early hit, if none is seen, is small beside the error.
-    count = wanted = min(max(math.ceil(3 / math.sqrt(variance)), _LEAST_PATHS), engine.chunk)
+    count, wanted = _LEAST_PATHS, min(3 / math.sqrt(variance), _MOST_PATHS)
     kept, paths, survivors, time = [], 0, 0, 0.0
-    while survivors < wanted or 1 / survivors - 1 / paths > variance:
+    while survivors < _LEAST_PATHS or (
+        (survivors < wanted or 1 / survivors - 1 / paths > variance) and not is_spent()
+    ):
         started = engine.start(count)
         until = on_grid(engine, burn_in * engine.rng.uniform(1.0, 1.5, count))
         particles = ended(
