@@ -8,7 +8,7 @@ import rarely
 
 def first_estimate() -> Figure:
     result = rarely.gallery.get("drifted-walk").solve(rtol=0.02, seed=1, paths=200)
-    thresholds = np.arange(2.0, 12.5, 0.5)
+    thresholds = np.arange(2.0, 13.0)
     exact = [rarely.gallery.get("drifted-walk", threshold=threshold).exact for threshold in thresholds]
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)

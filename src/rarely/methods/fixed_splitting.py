@@ -153,5 +153,5 @@ class Census:
             raise ValueError(
                 f"the population is exploding: the factors would make over {MOST_PATHS:,} paths at "
                 f"one level and {MOST_PATHS_A_ROOT:,} a root, the limit. A factor should be about 1 over the "
-                f"chance of reaching its level, and those chances are near {np.round(shares[:4], 3).tolist()}."
+                f"chance of reaching its level, and those are near {np.round(shares[:4], 3).tolist()}."
             )

@@ -7,10 +7,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from rarely.engines.engine import Watch
+from rarely.running.linear_algebra import on_one_thread
 
 _Answer = TypeVar("_Answer")
 _TICK = 0.05
@@ -40,7 +41,8 @@ def supervised(
 
     def labour() -> None:
         try:
-            answer.set_result(work())
+            with on_one_thread() if deaf else nullcontext():
+                answer.set_result(work())
         except BaseException as error:
             answer.set_exception(error)
         finally:
