@@ -18,6 +18,7 @@ from rarely.models.inputs import NormalSpace
 # Moves of each size in turn, for events that are narrow in some places and wide in others.
 _SIZES = (1.0, 0.8, 1.2, 1.0, 0.5, 1.0, 1.6)
 _GOOD_ACCEPTANCE = 0.5  # the lecture's advice; on a half-space, 0.35 costs a third more calls
+_GOOD_FOR_METROPOLIS = 0.25  # where the density refuses a move, that costs no call
 
 
 class Chains:
@@ -42,15 +43,13 @@ class Chains:
 
     def walk(self, level: Any, moves: int, *, adapting: bool = False) -> None:
         """`adapting` tunes the step on the way, which only a scout may do: it biases the chains a little."""
-        levels = np.array(level, float, ndmin=1)
+        levels, sampled = np.array(level, float, ndmin=1), isinstance(self._space, Sampled)
+        aim, largest = (_GOOD_FOR_METROPOLIS, 1e100) if sampled else (_GOOD_ACCEPTANCE, math.pi / 2)
         for _ in range(moves):
             accepted = self.move(levels)
             if adapting:
                 gain = min(1.0, 0.15 * math.sqrt(len(self.scores)))
-                largest = 1e100 if isinstance(self._space, Sampled) else math.pi / 2
-                self.step = min(
-                    max(self.step * math.exp(gain * (accepted - _GOOD_ACCEPTANCE)), 1e-12), largest
-                )
+                self.step = min(max(self.step * math.exp(gain * (accepted - aim)), 1e-12), largest)
 
     def trail(self, level: float, count: int, spacing: int, *, adapting: bool = False) -> tuple[Any, Any]:
         """`count` states and their scores, `spacing` moves apart: the next of each chain in turn."""
@@ -75,6 +74,7 @@ class Chains:
         """The density decides first, so the score is spared a call, and never sees impossible inputs."""
         rng, count = self.engine.rng, len(self.states)
         jumps = self.engine.normals(count) * (step * space.spreads / math.sqrt(space.dimension))
+        jumps *= rng.lognormal(0.0, 1.0, (count, 1))  # a heavy tail is crossed only by long jumps
         if self.states.dtype.kind == "i":
             jumps = np.floor(np.clip(jumps, -1e15, 1e15) + rng.random(jumps.shape)).astype(np.int64)
         proposed, scores = self.states + jumps, np.full(count, -math.inf)
