@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from rarely import checks
 
@@ -79,11 +79,15 @@ def maxwellian_density(at: ArrayLike, *, rms: float) -> np.ndarray:
 
     `rms` is sigma sqrt(3 length) for white noise, and sigma sqrt(sections) for a fibre of sections.
     """
+    from scipy import stats  # slow to import, and this module is on the path of a first estimate
+
     return stats.maxwell.pdf(at, scale=checks.positive("rms", rms) / math.sqrt(3))
 
 
 def maxwellian_tail(threshold: ArrayLike, *, rms: float) -> np.ndarray:
     """The chance that a length with `maxwellian_density` is at least the threshold."""
+    from scipy import stats
+
     return stats.maxwell.sf(threshold, scale=checks.positive("rms", rms) / math.sqrt(3))
 
 
