@@ -19,7 +19,7 @@ _SMALLEST_PRUNED = 50_000
 class Lineage:
     def __init__(self) -> None:
         self.holders: WeakSet[Particles] = WeakSet()
-        self._steps: list[Particles] = []
+        self._steps: list[tuple[np.ndarray, ...]] = []  # states, clocks and scores
         self._previous: list[np.ndarray] = []
         self._size = 0
         self._prune_at = 0
@@ -46,11 +46,17 @@ class Lineage:
         self._prune()
         assert ends.nodes is not None
         lines = [_line(self._previous[0], node) for node in ends.nodes]
-        return [(self._steps[0].take(line), line) for line in lines]
+        return [(self._particles(line), line) for line in lines]
+
+    def _particles(self, nodes: np.ndarray) -> Particles:
+        states, clocks, scores = (column.take(nodes, 0) for column in self._steps[0])
+        particles = Particles.unseen(states)
+        particles.clock[:], particles.score[:] = clocks, scores
+        return particles
 
     def _append(self, steps: Particles, previous: np.ndarray) -> int:
         first = self._size
-        self._steps.append(steps)
+        self._steps.append((steps.states, steps.clock.copy(), steps.score.copy()))
         self._previous.append(previous)
         self._size += len(steps)
         return first
@@ -62,13 +68,15 @@ class Lineage:
         for nodes in holders:
             needed[nodes] = True
         _mark_ancestors(previous, needed)
-        renumbered = np.append(np.cumsum(needed) - 1, _ROOT)
+        renumbered, previous = _renumber(previous, needed)
         for nodes in holders:
             nodes[:] = renumbered[nodes]
-        steps = Particles.joined(self._steps).take(np.flatnonzero(needed))
-        self._steps, self._previous, self._size = [steps], [renumbered[previous[needed]]], len(steps)
+        parts = np.split(needed, np.cumsum([len(part) for part in self._previous])[:-1])
+        kept = [[column[part] for column in steps] for steps, part in zip(self._steps, parts, strict=True)]
+        self._steps = [tuple(map(np.concatenate, zip(*kept, strict=True)))]
+        self._previous, self._size, states = [previous], len(previous), self._steps[0][0]
         # Large states and objects are pruned as soon as they double; numbers can wait.
-        small = steps.states.dtype != object and steps.states[:1].nbytes <= 64
+        small = states.dtype != object and states[:1].nbytes <= 64
         self._prune_at = max(2 * self._size, _SMALLEST_PRUNED if small else 0)
 
 
@@ -77,6 +85,17 @@ def _mark_ancestors(previous: np.ndarray, needed: np.ndarray) -> None:
     for node in range(len(previous) - 1, -1, -1):
         if needed[node] and previous[node] != _ROOT:
             needed[previous[node]] = True
+
+
+@jit.cached
+def _renumber(previous: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The new number of each node that is needed, and the links between them. `previous` is overwritten."""
+    links, count = np.empty(needed.sum(), np.int64), 0
+    for node in range(len(previous)):
+        if needed[node]:
+            links[count] = _ROOT if previous[node] == _ROOT else previous[previous[node]]
+            previous[node], count = count, count + 1
+    return previous, links
 
 
 @jit.cached

@@ -96,7 +96,7 @@ class Study:
         goal, log_least = self.goal, -math.inf
         for attempt in range(_ATTEMPTS):
             self.supply.watch.status, self.notes = "pilot", []
-            pilot = Pilot(self.supply, *astuple(goal), attempt, self.notes, log_least)
+            pilot = Pilot(self.supply, *astuple(goal), attempt, self.notes, log_least, self.paths > 0)
             self.method = self.memory.tuned(pilot, choose)
             self._cut_calls += self.pool.calls
             self.pool = Pool(self.pool.target, self.paths)

@@ -21,6 +21,7 @@ class Pilot:
     attempt: int = 0  # how many tuned methods have already given a result that could not be trusted
     notes: list[str] = field(default_factory=list)  # reasons to distrust the result, whatever the runs show
     log_least: float = -math.inf  # what the trials have shown the probability to be at least
+    keeps_paths: bool = False
     patience: float = math.inf  # runs that need more calls than this are not behaving as the trials did
 
     def objection(self, precision: Precision) -> str | None:

@@ -9,7 +9,7 @@ from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.learned_guide import LearnedGuide
 from rarely.tuning.harmonic import fit_harmonic, slice_noise
-from rarely.tuning.moves import Recorder, joined, rounded, rounded_knots
+from rarely.tuning.moves import Recorder, informative, joined, rounded, rounded_knots
 from rarely.tuning.trials import Trial, Trials
 
 _LEAST_PARTICLES = 400
@@ -48,7 +48,9 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
         moves = joined(slices)
         factor = float(np.clip(noise / max(slice_noise(moves, guide), 1e-9), 1 / 8, 8))
         settled = 0.7 < factor < 1.4 or (steps == 1 and factor < 1.5)
-        if trials.have_enough(made, patient=insist) and (settled or number > 3):
+        # The state's numbers, which enter from the second fit on, get two tries.
+        tried = number > 2 or not informative(moves.before)
+        if tried and trials.have_enough(made, patient=insist) and (settled or number > 3):
             break
         steps = steps if settled else max(round(steps * factor), 1)
         if trial.found:

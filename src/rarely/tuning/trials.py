@@ -21,6 +21,7 @@ _BUDGET_SHARE = 0.3
 _SOUND_CARRIERS = 8.0
 # How many calls the pilot may spend on larger and larger trials that have not yet made sense.
 _PATIENCE = {"compiled": 10**9, "vectorized": 10**8, "python": 5 * 10**6}
+_TRACED = 3e6  # calls in a run whose paths are kept; their surviving lines take about 40 bytes a call
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
 
 
@@ -145,7 +146,8 @@ class Trials:
             needed *= method.caution
         particles = needed / (pilot.runs or 8)
         if not isinstance(method, MonteCarlo):
-            particles = min(max(min(particles, _CACHED), unit_variance / 0.08), self.most_particles)
+            most = min(_CACHED, _TRACED / calls_each) if pilot.keeps_paths else _CACHED
+            particles = min(max(min(particles, most), unit_variance / 0.08), self.most_particles)
         particles = max(particles, 200)
         parts = 1.3 * (pilot.runs or 4)
         if pilot.max_calls is not None:

@@ -95,7 +95,11 @@ class CompiledBackend(DynamicBackend):
             if moved.ending != TRAIL_FULL:
                 self._steps_a_particle = 1.5 * moved.calls / count + 1
                 return moved._replace(
-                    trail=Trail(steps.take(np.arange(length)), previous[:length].copy(), ends)
+                    trail=Trail(
+                        Particles(steps.states[:length].copy(), steps.table[:, :length]),
+                        previous[:length].copy(),
+                        ends,
+                    )
                 )
             room *= 4
 
