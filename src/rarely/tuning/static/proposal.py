@@ -88,7 +88,7 @@ class Proposal:
         total, parts = sum(bump.weight for bump in self.bumps), []
         for bump in self.bumps:
             weight = (1 - evenness) * bump.weight / total + evenness / len(self.bumps)
-            widest = max(bump.spread, 1.0) * (1 + widened * min(0.5 / math.sqrt(self._size), 0.2))
+            widest = max(bump.spread, 1.0) * (1 + widened * min(0.9 / math.sqrt(self._size), 0.35))
             spreads = np.array(bump.spreads)
             for share, reach in zip(_TWINS, (0.0, 1.0, 0.5), strict=True):
                 wider = tuple(map(_short, spreads ** (1 - reach) * np.maximum(1.25 * spreads, 1.0) ** reach))
