@@ -37,8 +37,8 @@ class GuidedSplitting(Method):
 
     Clocks count in units of the model's dt, from 0. `efforts` is the share of the particles that each slice
     uses, and `reserve` the most that is added, as a share of the rest, where the guide sees little chance.
-    The error bar's variance is multiplied by `caution`, where single steps have such heavy tails that the
-    runs' own spread would mostly be too small.
+    A random start is drawn `starts` times for each particle. The error bar's variance is multiplied by
+    `caution`, where single steps have such heavy tails that the runs' own spread would mostly be too small.
     """
 
     guides: tuple[LearnedGuide, ...]
@@ -46,6 +46,7 @@ class GuidedSplitting(Method):
     clocks: tuple[float, ...] | None = None
     efforts: tuple[float, ...] | None = None
     reserve: float = 0.1
+    starts: int = 1
     caution: float = 1.0
 
     _events = (Hitting, Endpoint)
@@ -70,6 +71,7 @@ class GuidedSplitting(Method):
         if {len(self.guides), len(self.efforts or self.guides)} != {len(self.clocks or [0])}:
             raise ValueError("guides and efforts must have one entry for each of clocks, or one with steps=")
         checks.positive("reserve", self.reserve)
+        self._set("starts", checks.count("starts", self.starts))
         if checks.number("caution", self.caution) < 1:
             raise ValueError(f"caution must be at least 1, not {self.caution!r}")
 
@@ -83,11 +85,9 @@ class GuidedSplitting(Method):
             )
 
     def _run(self, engine: Any, observe: Observer | None = None) -> Run:
-        ledger, groups = Ledger(engine, self.particles), dealt(self.particles)
-        particles, log_weights = (
-            engine.start(self.particles),
-            np.full(self.particles, -math.log(self.particles)),
-        )
+        drawn = self.starts * self.particles
+        ledger, groups = Ledger(engine, self.particles), dealt(self.particles).repeat(self.starts)
+        particles, log_weights = engine.start(drawn), np.full(drawn, -math.log(drawn))
         hitting, log_enough, log_best = isinstance(engine.event, Hitting), -math.inf, -math.inf
         if hitting:
             ledger.seen(particles.tally.copy(), log_weights, groups)

@@ -38,7 +38,7 @@ class Recorder:
         self._event, self._room, self._stride, self._seen = event, room, max(stride, 1), 0
         self._slices: list[Moves] = []
         self._size, self._leaps = 0, leaps
-        self._gains = np.zeros(_GAINS)
+        self._gains, self.start_variance = np.zeros(_GAINS), 0.0
         # A user's guide is respected: only its scale is fitted.
         self._with_coordinates = event.guide is None
 
@@ -50,6 +50,8 @@ class Recorder:
         moved: Particles,
         log_weights: np.ndarray,
     ) -> None:
+        if not self._slices:
+            self.start_variance = float(np.var(merits / merits.mean()))
         if len(merits) > _GAINS:
             gains = np.append(self._gains, merits / merits.mean())
             self._gains = np.partition(gains, -_GAINS)[-_GAINS:]

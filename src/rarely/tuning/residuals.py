@@ -66,12 +66,31 @@ class Residuals:
         means, noises, pieces = np.empty(len(x)), np.empty(len(x)), np.searchsorted(self._edges, x)
         for piece in np.unique(pieces):
             (values, shares), inside = self._laws[piece], pieces == piece
-            ahead = np.interp(slope * x[inside, None] + values, knots, logs)
+            ahead = _smoothly(slope * x[inside, None] + values, knots, logs)
             best = ahead.max(axis=1)
             chances = np.exp(ahead - best[:, None])
             means[inside] = best + np.log(chances @ shares)
             noises[inside] = np.log(chances**2 @ shares / (chances @ shares) ** 2)
         return means, noises
+
+
+def _smoothly(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Cubic pieces that do not overshoot (Fritsch and Carlson 1980).
+
+    Straight ones would lose a little at every slice, and over hundreds that bends the guide.
+    """
+    if len(knots) < 3:
+        return np.interp(x, knots, values)
+    widths = np.diff(knots)
+    chords = np.diff(values) / widths
+    left, right = chords[:-1], chords[1:]
+    limit = 3 * np.minimum(abs(left), abs(right)) * (np.sign(left) == np.sign(right))
+    inner = np.clip(left + (right - left) * (widths[:-1] / (widths[:-1] + widths[1:])), -limit, limit)
+    slopes = np.concatenate([chords[:1], inner, chords[-1:]])
+    piece = np.clip(np.searchsorted(knots, x) - 1, 0, len(widths) - 1)
+    along = np.clip((x - knots[piece]) / widths[piece], 0.0, 1.0)
+    bend = (1 - along) * (slopes[:-1] - chords)[piece] - along * (slopes[1:] - chords)[piece]
+    return values[piece] + widths[piece] * along * (chords[piece] + (1 - along) * bend)
 
 
 def _cuts(x: np.ndarray, residuals: np.ndarray, failed: np.ndarray, start: int, stop: int) -> list[int]:

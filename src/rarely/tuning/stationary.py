@@ -1,6 +1,7 @@
 """Learning a guide that does not depend on the time: first from the score alone, then from the state."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,9 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
         steps = steps if settled else max(round(steps * factor), 1)
         if trial.found:
             guide = fit_harmonic(moves, guide, coordinates=number > 0)
-        method = GuidedSplitting(
-            trials.next_size(trial, _LEAST_PARTICLES), (guide,), steps=steps, reserve=reserve
-        )
+        particles = trials.next_size(trial, _LEAST_PARTICLES)
+        starts = trials.starts_for(recorder, particles)
+        method = replace(method, particles=particles, guides=(guide,), steps=steps, starts=starts)
     return made
 
 

@@ -1,6 +1,7 @@
 """Learning guides that depend on the time left: run, fit, choose the slices anew, and run again."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,9 @@ def learn_timed(trials: Trials, calls_each: float, noise: float, *, coordinates:
         if isinstance(event, Hitting) and too_many and fit.slopes.min() < 1 - 2 * _FORGETTING:
             break
         particles = min(trials.next_size(trial, _LEAST_PARTICLES), method.particles * (4 if number else 2))
-        method = _resliced(event, method, fit, parts, particles)
+        method = replace(
+            _resliced(event, method, fit, parts, particles), starts=trials.starts_for(recorder, particles)
+        )
     return made[1:]
 
 

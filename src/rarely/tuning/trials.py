@@ -22,6 +22,7 @@ _SOUND_CARRIERS = 8.0
 # How many calls the pilot may spend on larger and larger trials that have not yet made sense.
 _PATIENCE = {"compiled": 10**9, "vectorized": 10**8, "python": 5 * 10**6}
 _TRACED = 3e6  # calls in a run whose paths are kept; their surviving lines take about 40 bytes a call
+_MOST_STARTS = 24
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
 
 
@@ -103,6 +104,12 @@ class Trials:
             raise Spent
         return math.ceil(max(min(particles, most), least))
 
+    def starts_for(self, recorder: Recorder, particles: int) -> int:
+        """Starts cost no calls, so where the start decides much, many are drawn and the best go on."""
+        return int(
+            np.clip(min(recorder.start_variance, self.most_particles / particles / 4), 1, _MOST_STARTS)
+        )
+
     def next_size(self, trial: Trial, least: int) -> int:
         """Particles for the trial after this one: toward the wanted variance, by a bounded factor."""
         particles = trial.method.particles
@@ -157,7 +164,7 @@ class Trials:
         if pilot.max_seconds is not None:
             left = pilot.max_seconds - (time.perf_counter() - self._began)
             particles = min(particles, left / (self._seconds_a_call() * calls_each) / (2 * parts))
-        pilot.patience = 20 * max(needed, 20 * particles) * calls_each if trial.sound else 6 * self.calls
+        pilot.patience = 40 * max(needed, 20 * particles) * calls_each if trial.sound else 6 * self.calls
         return replace(method, particles=max(int(float(f"{particles:.2g}")), 2))
 
     def _caution(self, chosen: Trial) -> float:
