@@ -52,7 +52,7 @@ class Recorder:
     ) -> None:
         if not self._slices:
             self.start_variance = float(np.var(merits / merits.mean()))
-        if len(merits) > _GAINS:
+        elif len(merits) > _GAINS:
             gains = np.append(self._gains, merits / merits.mean())
             self._gains = np.partition(gains, -_GAINS)[-_GAINS:]
         chosen = np.arange(-self._seen % self._stride, len(moved), self._stride)
