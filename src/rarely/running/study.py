@@ -2,7 +2,7 @@
 
 import math
 from contextlib import closing
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -96,7 +96,8 @@ class Study:
         goal, log_least = self.goal, -math.inf
         for attempt in range(_ATTEMPTS):
             self.supply.watch.status, self.notes = "pilot", []
-            pilot = Pilot(self.supply, *astuple(goal), attempt, self.notes, log_least, self.paths > 0)
+            limits = goal.rtol, goal.runs, goal.max_calls, goal.max_seconds
+            pilot = Pilot(self.supply, *limits, attempt, self.notes, log_least, self.paths > 0)
             self.method = self.memory.tuned(pilot, choose)
             self._cut_calls += self.pool.calls
             self.pool = Pool(self.pool.target, self.paths)

@@ -53,8 +53,8 @@ class Checkpoint(Memory):
 
     def _open(self, event: Any, method: Method | None, seed: int | None, paths: int) -> None:
         self._parts = parts_of(**self._subject)
-        given = {"event": str(event), "method": method and repr(method), "seed": seed, "paths": paths}
-        given |= {"python": label.PYTHON, "parts": self._parts}
+        given: dict[str, Any] = {"event": str(event), "method": method and repr(method), "seed": seed}
+        given |= {"paths": paths, "python": label.PYTHON, "parts": self._parts}
         stored, saved = label.read(self.folder), sorted(self.folder.glob("runs-*.bin"))
         if stored is not None and (saved or any(self.folder.glob("journal/*.bin"))):
             label.check_same(self.folder, stored, given)

@@ -112,7 +112,9 @@ def _opened_object(value: Any) -> tuple[str, dict[str, Any]]:
     if kind.__module__.startswith("rarely.") and dataclasses.is_dataclass(value):
         fields = {field.name for field in dataclasses.fields(value) if field.init} - _WITHOUT_BEARING
         members = {f".{field}": getattr(value, field) for field in sorted(fields)}
-        return digest(kind.__name__), members | (_files(value) if kind in (Program, Executable) else {})
+        return digest(kind.__name__), members | (
+            _files(value) if isinstance(value, Program | Executable) else {}
+        )
     if hasattr(value, "__array__") and not _is_own(kind):
         return digest(kind.__name__), {".values": np.asarray(value)}
     slots = (slot for base in kind.__mro__ for slot in vars(base).get("__slots__", ()) if slot[:2] != "__")
@@ -168,7 +170,7 @@ def _enclosed(value: Any) -> dict[str, Any]:
 
 
 def _code_digest(code: CodeType) -> str:
-    steps = []
+    steps: list[tuple[str, Any]] = []
     for step in dis.get_instructions(code):
         if step.opcode in dis.hasconst:
             steps.append(

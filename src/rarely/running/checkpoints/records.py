@@ -94,7 +94,7 @@ def _encoded(value: Any, arrays: list[np.ndarray], folders: set[str]) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if (name := _NAMES.get(type(value))) is not None:
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         if isinstance(value, Outcomes) and value._waiting:  # thousands of small arrays are slow to write
             fields = fields | {"_waiting": [value._joined()]}
         return {name: {key.lstrip("_"): _encoded(part, arrays, folders) for key, part in fields.items()}}

@@ -81,7 +81,7 @@ class _Child:
             stdout=subprocess.PIPE,
             start_new_session=True,
         )
-        self.replies = self.process.stdout
+        self.replies: Any = self.process.stdout
 
     def send(self, message: Any) -> None:
         _send(message, self.process.stdin)
