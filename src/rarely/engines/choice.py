@@ -1,7 +1,6 @@
 """Choosing the backend that a model's `mode` asks for."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,9 +14,9 @@ from rarely.engines.engine import Engine
 from rarely.engines.interpreted import InterpretedBackend
 from rarely.engines.program import ProgramBackend
 from rarely.engines.python import PythonBackend
-from rarely.engines.randomness import private_generator, unrepeatable
+from rarely.engines.randomness import own_seeding, private_generator, unrepeatable
 from rarely.engines.vectorized import VectorizedBackend
-from rarely.errors import ModelError, SlowModeNotice
+from rarely.errors import ModelError, SlowModeNotice, warn_user
 from rarely.events import DynamicEvent
 from rarely.models import states
 from rarely.models.folders import Workspace
@@ -37,7 +36,7 @@ def compiled_or(mode: str, compile_it: Callable[[], _Backend]) -> _Backend | Non
         if mode == "compiled":
             raise ModelError(f'{refusal}. Change that, or use mode="python".') from refusal.__cause__
         notice = f'Running as plain Python, which is slower: {refusal}. mode="python" silences this.'
-        warnings.warn(notice, SlowModeNotice, stacklevel=2)
+        warn_user(notice, SlowModeNotice)
         return None
 
 
@@ -72,4 +71,18 @@ def _foreign_randomness(event: DynamicEvent, backend: InterpretedBackend) -> tup
     repeats = steps(1, 1) == steps(1, 1)
     if repeats and time.perf_counter() - began < 2 * _CHEAP + 0.002:
         repeats = steps(16, 2) == steps(16, 2)
-    return () if repeats else (unrepeatable("the model's step", None),)
+    return _fixed_seed(event, backend) if repeats else (unrepeatable("the model's step", None),)
+
+
+def _fixed_seed(event: DynamicEvent, backend: InterpretedBackend) -> tuple[str, ...]:
+    """Look for a step that seeds itself, and so gives every particle the same draws."""
+    if not (source := own_seeding(getattr(event.model, "step", None))):
+        return ()
+    engine = Engine(event, backend, np.random.SeedSequence(0))
+    moved = states.coordinates(engine.advance(engine.start(16), steps=2).states)
+    if not moved.size or (moved != moved[0]).any():
+        return ()
+    return (
+        f"step calls `{source}`, and all particles moved alike: a seed that is set in the step takes the "
+        "randomness out of it. Draw from the rng argument, and give seed= to estimate.",
+    )

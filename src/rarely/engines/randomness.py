@@ -5,6 +5,7 @@ generator kept in a state is seeded afresh in each clone. Any other source is re
 """
 
 import copy
+import dis
 import random
 import sys
 import threading
@@ -13,9 +14,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rarely.engines.references import reachable
+from rarely.engines.references import reachable, users_function
 
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+_SEEDERS = (np.random.seed, np.random.default_rng, np.random.RandomState, random.seed, random.Random)
 _ODD = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _MASK = 2**128 - 1
 _Answer = TypeVar("_Answer")
@@ -102,6 +104,19 @@ def global_source(function: Any) -> str | None:
 def private_generator(function: Any) -> str | None:
     """The name of a generator of the user's own that a function reads."""
     return next((name for name, value in reachable(function) if isinstance(value, _GENERATORS)), None)
+
+
+def own_seeding(step: Any) -> str | None:
+    """The name by which a step sets a seed, if it does so and never reads its rng argument."""
+    if (function := users_function(step)) is None or function.__code__.co_argcount < 3:
+        return None
+    code = function.__code__
+    rng = code.co_varnames[2]
+    # From Python 3.13, one instruction may load two names.
+    used = (one.argval if isinstance(one.argval, tuple) else (one.argval,) for one in dis.Bytecode(code))
+    if any(rng in names for names in used):
+        return None
+    return next((name for name, value in reachable(step) if any(value is one for one in _SEEDERS)), None)
 
 
 def clone(state: Any, rng: np.random.Generator) -> Any:

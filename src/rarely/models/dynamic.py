@@ -1,5 +1,6 @@
 """How a system moves: plain descriptions, which the engines bring to life."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
@@ -22,6 +23,8 @@ class Model:
     def _check(self) -> None:
         checks.choice("mode", self.mode, MODES)
         checks.positive("dt", self.dt)
+        if _is_record_class(self.start):
+            raise TypeError(f"start must be a state and not its class: write {self.start.__name__}(...)")
         if callable(self.start):
             checks.function("start", self.start, "rng")
         elif states.is_numeric(self.start) and np.isnan(np.asarray(self.start, complex)).any():
@@ -123,6 +126,13 @@ def check_noise_shape(shape: tuple[int, ...], size: int) -> None:
             f"noise has shape {shape}, but a state of {size} numbers needs a number, "
             f"a vector of {size} or a matrix of {size} rows"
         )
+
+
+def _is_record_class(value: Any) -> bool:
+    """A class whose first field is a number, which as `start(rng)` would be given the generator."""
+    fields: Any = getattr(value, "__match_args__", ()) if isinstance(value, type) else ()
+    kind = inspect.get_annotations(value).get(fields[0]) if fields else None
+    return getattr(kind, "__name__", kind) in ("int", "float")
 
 
 def _finite_array(name: str, value: Any) -> np.ndarray:

@@ -23,6 +23,8 @@ def paths(result: Result, of: Callable[[Path], Any] | None = None, *, most: int 
     spread, a path that has ended stays at its last value. In a steady state, their ends are lined up.
     """
     checked(result)
+    if of is not None:
+        checks.function("of", of, "path")
     most, kept = checks.count("most", most, least=0), result._some_paths()
     lines, is_steady = [_values(path, of, result._threshold) for path in kept], result._kind == "SteadyState"
     if is_steady:

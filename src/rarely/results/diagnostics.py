@@ -53,7 +53,8 @@ def _never_reached(pool: Pool, sign: float) -> str:
     if pool.highest == pool.lowest:
         return (
             f"The score never {moved}: it was {best} at best for every particle, {bound} Check the score, "
-            "or give one (or a guide) that grows on the way to the event."
+            "or give one (or a guide) that grows on the way to the event. In a Hitting event, a start that "
+            "is already in `before` ends every path at once."
         )
     return (
         f"The event was never reached: the {'highest' if sign > 0 else 'lowest'} score seen was {best}, "

@@ -42,6 +42,11 @@ class InverseTail:
         low, high = self.score(log_probability - np.array(margins).T)
         return np.array([np.minimum(low, found), np.maximum(high, found)])
 
+    def is_too_likely(self, log_probability: float) -> bool:
+        """Is this probability so near 1 that its interval runs into the lowest score seen?"""
+        low = self.bounds(log_probability)[0, np.searchsorted(REACHES, 1.96)]
+        return bool(log_probability > math.log(0.9) and low <= self._scores[0])
+
     def is_near(self, log_probability: float) -> bool:
         """Is this probability near that of the result's own threshold, or else of the next score to it?"""
         target, found = self._law.target, float(self.score(log_probability))

@@ -63,7 +63,7 @@ def quantile(
         value,
         float(high - low) / 2,
         f"the a for which {event._condition().rpartition(side)[0]}{side} a has probability {probability:g}",
-        doubts,
+        doubts + search.doubts_near_one(),
         calls=sum(result.calls for result in search.results),
         seconds=time.perf_counter() - began,
         method=search.results[-1].method,
@@ -128,6 +128,15 @@ class _Search:
         sign = self.event._sign
         bounds = self._tail.bounds(self.log_probability)
         return sign * self._tail.nearest(self.log_probability) + 0.0, sign * bounds[:: int(sign)] + 0.0
+
+    def doubts_near_one(self) -> tuple[str, ...]:
+        if self._tail is None or not self._tail.is_too_likely(self.log_probability):
+            return ()
+        return (
+            "The probability is so near 1 that the answer may lie beyond every score seen. Give the chance "
+            f"of the rare side, {-math.expm1(self.log_probability):g}, with above= for a high threshold or "
+            "below= for a low one.",
+        )
 
     def _next(self, target: float, result: Result, tail: InverseTail) -> float:
         """Thresholds that were clearly too likely, or too rare, fence the guesses in."""

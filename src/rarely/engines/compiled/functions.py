@@ -8,6 +8,7 @@ from typing import Any
 import numba
 
 from rarely.engines.compiled import intrinsics
+from rarely.engines.compiled.powers import negative_integer_power
 from rarely.engines.randomness import global_source
 from rarely.engines.references import references, users_function
 
@@ -42,15 +43,25 @@ def return_type(name: str, compiled: Any, *arguments: Any) -> Any:
     """Compile for these types of argument."""
     try:
         folded = compiled.get_call_template(arguments, {})[2]
-        return compiled.overloads[tuple(folded)].signature.return_type
+        kind = compiled.overloads[tuple(folded)].signature.return_type
     except Exception as error:  # Numba's refusals have no common base class
         raise NotCompilable(explain(name, error, compiled.py_func)) from error
+    if place := negative_integer_power(compiled):
+        raise NotCompilable(
+            f"{name} raises an integer to a negative power at line {place.line} of {place.filename}, "
+            "which Numba would cut to 0: make the base a float"
+        )
+    return kind
 
 
 def explain(name: str, error: Exception, function: FunctionType) -> str:
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     lines = [line.strip() for line in text.splitlines() if line.strip() and "nopython mode" not in line]
     cause = (lines or [type(error).__name__])[0][:160].rstrip(".:")
+    if found := re.search(r"reflected list.*variable '(\w+)' in globals", text):
+        cause = f"`{found[1]}` is a list: make it a NumPy array or a tuple"
+    elif found := re.search(r"Untyped global name '(\w+)'.*<class 'dict'>", text):
+        cause = f"`{found[1]}` is a dict: make it a named tuple"
     places = [place for place in re.findall(r'File "([^"]+)", line (\d+)', text) if not _is_ours(place[0])]
     file, line = places[0] if places else (function.__code__.co_filename, function.__code__.co_firstlineno)
     return f"Numba stopped at line {line} of {file}, in {name} ({cause})"
