@@ -9,6 +9,7 @@ from scipy import stats
 import rarely
 
 SEASONS = [0.0, 1.0]
+NESTED = [SEASONS]
 RATES = {"drift": 0.1}
 
 
@@ -100,7 +101,7 @@ def halved(n):
 @pytest.mark.parametrize(
     ("step", "cure"),
     [
-        (lambda x, t, rng: x + SEASONS[int(t) % 2], "`SEASONS` is a list"),
+        (lambda x, t, rng: x + NESTED[0][int(t) % 2], "`NESTED` is a list"),
         (lambda x, t, rng: x + RATES["drift"], "`RATES` is a dict"),
         (lambda x, t, rng: x + halved(int(t) + 2), "make the base a float"),
         (lambda x, t, rng: x + (int(t) + 2) ** -1, "make the base a float"),
@@ -119,3 +120,13 @@ def test_a_start_in_before_is_named_as_a_cause_of_no_hit():
     walk = rarely.Markov(lambda x, t, rng: x + rng.normal(), 0.0, mode="python")
     with pytest.warns(rarely.ReliabilityWarning, match="already in `before`"):
         rarely.estimate(rarely.Hitting(walk, above=3, before=0), rarely.MonteCarlo(10), runs=1, seed=1)
+
+
+def test_a_list_of_numbers_is_compiled_and_a_change_to_it_is_seen():
+    table = [1, 0.5]
+    model = rarely.Markov(lambda x, t, rng: x + table[int(t) % 2], 0.0, mode="compiled")
+    for table[1], final in (0.5, 3.0), (2.0, 6.0):
+        result = rarely.estimate(
+            rarely.Endpoint(model, above=1.0, time=4), rarely.MonteCarlo(50), runs=1, paths=1
+        )
+        assert result.paths[0].states[-1] == final

@@ -72,7 +72,7 @@ def _summary(value: Any) -> Any:
         return function.__code__
     if isinstance(value, np.ndarray) and value.dtype != object:
         return value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
-    if isinstance(value, tuple):
+    if isinstance(value, tuple) or (type(value) is list and all(map(states.is_number, value))):
         return type(value), tuple(map(_summary, value))
     if states.is_number(value) or value is None or isinstance(value, str):
         return type(value), repr(value)

@@ -94,6 +94,7 @@ class Study:
     def _tune_and_run(self) -> str | None:
         """Where a tuned method's runs cannot be trusted, the tuner tries again, more cautiously."""
         goal, log_least = self.goal, -math.inf
+        limited = goal.rtol is None or goal.max_calls is not None or goal.max_seconds is not None
         for attempt in range(_ATTEMPTS):
             self.supply.watch.status, self.notes = "pilot", []
             limits = goal.rtol, goal.runs, goal.max_calls, goal.max_seconds
@@ -101,14 +102,13 @@ class Study:
             self.method = self.memory.tuned(pilot, choose)
             self._cut_calls += self.pool.calls
             self.pool = Pool(self.pool.target, self.paths)
-            cause = self._make_runs(self.method, pilot.patience)
+            cause = self._make_runs(self.method, math.inf if limited else pilot.patience)
             if self.memory.is_given_up:
                 continue
             precision = self.pool.precision()
             objection, log_least = pilot.objection(precision), pilot.log_least
             self.notes += [objection] if objection else []
             doubted = objection or cause == _UNSETTLED or doubts(self.pool, precision, 1.0)
-            limited = goal.rtol is None or goal.max_calls is not None or goal.max_seconds is not None
             if not doubted or limited or precision.log_value == -math.inf:
                 break
         if cause != _UNSETTLED:
@@ -131,7 +131,7 @@ class Study:
         while not goal.is_met(pool, precision := pool.precision()):
             if goal.is_hopeless(pool, precision, self.backend.mode):
                 return None
-            if pool.calls > patience and goal.rtol is not None:
+            if pool.calls > patience:
                 return _UNSETTLED
             wave, left = goal.wave(pool, precision), self.supply.max_calls - self.calls
             if not wave:

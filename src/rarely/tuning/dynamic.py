@@ -84,5 +84,5 @@ def _unlearned(trials: Trials) -> Method:
     if isinstance(last.method, MonteCarlo) and isinstance(trials.event, Hitting):
         return AdaptiveSplitting(8, keep=0.5)  # the budget ended the pilot
     method = trials.sized(last, unit_variance=0.02 * last.method.particles)
-    trials.pilot.patience = 1.0 if trials.pilot.max_calls is None else math.inf
+    trials.pilot.patience = 1.0
     return method

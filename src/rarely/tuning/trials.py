@@ -23,6 +23,7 @@ _SOUND_CARRIERS = 8.0
 _PATIENCE = {"compiled": 10**9, "vectorized": 10**8, "python": 5 * 10**6}
 _TRACED = 3e6  # calls in a run whose paths are kept; their surviving lines take about 40 bytes a call
 _MOST_STARTS = 24
+_LEAST_CAUTION = 1.1  # stopping on accuracy favours the error bars that happen to be small
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
 
 
@@ -174,7 +175,7 @@ class Trials:
         """
         rivals = [trial for trial in self.done if trial.heaviness and trial.work < 3 * chosen.work]
         heaviness = np.mean([trial.heaviness for trial in [chosen, *rivals]])
-        return round(float(np.clip(math.exp(7 * (heaviness - 0.46)), 1.0, 5.0)), 1)
+        return round(float(np.clip(math.exp(7 * (heaviness - 0.46)), _LEAST_CAUTION, 5.0)), 1)
 
     def _seconds_a_call(self) -> float:
         return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)

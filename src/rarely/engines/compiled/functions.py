@@ -14,6 +14,7 @@ from rarely.engines.references import references, users_function
 
 # Without the wrappers that Python would need to call them, helpers compile in half the time.
 _OPTIONS = {"nogil": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_LONGEST_TUPLE = 1000  # that Numba takes
 
 
 class NotCompilable(Exception):
@@ -88,7 +89,7 @@ def _rebuilt(value: Any, done: dict[Any, Any], inlined: bool = False) -> Any:
     outside: dict[str, Any] = {}
     for (name, *attributes), found in references(function).items():
         root = outside.get(name, originals[name].cell_contents if name in cells else names.get(name))
-        stand_in = intrinsics.sqrt if found is math.sqrt else _rebuilt(found, done)
+        stand_in = intrinsics.sqrt if found is math.sqrt else _rebuilt(_frozen(found), done)
         outside[name] = root if stand_in is found else _replaced(root, attributes, stand_in)
     for name, found in outside.items():
         if name in cells:
@@ -96,6 +97,14 @@ def _rebuilt(value: Any, done: dict[Any, Any], inlined: bool = False) -> Any:
         else:
             names[name] = found
     return done[function]
+
+
+def _frozen(value: Any) -> Any:
+    """A table of numbers in a list, as a tuple. A function that would change it then fails to compile."""
+    if type(value) is not list or not 0 < len(value) <= _LONGEST_TUPLE:
+        return value
+    kinds = set(map(type, value))
+    return tuple(map(float if len(kinds) > 1 else type(value[0]), value)) if kinds <= {int, float} else value
 
 
 def _replaced(module: Any, attributes: list[str], value: Any) -> Any:
