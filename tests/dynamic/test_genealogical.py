@@ -38,7 +38,7 @@ BEST = [
 
 
 def test_the_spread_of_the_density_follows_the_paper_and_alpha_beats_beta():
-    runs, width, measured, expected = 600, 0.02, [], []
+    runs, width, measured, expected = 1000, 0.02, [], []
     in_bin = Endpoint(WALK.event.model, lambda x: abs(x - AT), below=width / 2, time=15, guide=lambda x, t: x)
     for tilt in BEST:
         densities = quietly(in_bin, Genealogical(20_000, **tilt), runs=runs).runs / width

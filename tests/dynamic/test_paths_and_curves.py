@@ -39,7 +39,7 @@ def assert_curve(curve, exact, resolves=0.1):
 @every_mode
 @every_method
 def test_paths_durations_and_the_highest_score_of_a_hitting_event(mode, method):
-    result = quietly(Hitting(ruin(mode), above=TOP, before=0), method, runs=8, paths=2500)
+    result = quietly(Hitting(ruin(mode), above=TOP, before=0), method, runs=12, paths=2500)
     assert sum(path.weight for path in result.paths) == pytest.approx(1)
     for path in result.paths[::10]:
         assert (path.states[0], path.states[-1]) == (1, TOP)

@@ -100,6 +100,11 @@ def _ramps(slices: list[Moves]) -> list[tuple[float, ...]]:
     for row in [0, *rows] if rows else []:
         middle, span = np.median(inputs[row]), np.ptp(inputs[row]) or 1.0
         single[row] = (row, *rounded([middle - _REACH * span, middle + _REACH * span], span))
+    if (
+        single
+    ):  # the guide's ramp ends where the fit has put its sentinels, so that the runs put them there too
+        lowest = min(part[0].min() for moves in slices for part in (moves.before, moves.after))
+        single[0] = (0, float(lowest), single[0][2])
     pairs = combinations_with_replacement(rows, 2) if len(rows) <= 4 else [(row, row) for row in rows[:16]]
     return [*single.values(), *(single[first] + single[second] for first, second in pairs)]
 

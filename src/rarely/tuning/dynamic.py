@@ -36,7 +36,7 @@ def choose_dynamic(pilot: Pilot) -> Method:
     found = [trial for trial in trials.done if trial.found]
     if not found:
         return _unlearned(trials)
-    best = min(found, key=lambda trial: trials.work_of(trial) * _complexity(trial))
+    best = min(found, key=lambda trial: trials.work_of(trial) * _complexity(trial, pilot.attempt))
     return _monte_carlo(trials, best) if isinstance(best.method, MonteCarlo) else trials.sized(best)
 
 
@@ -60,14 +60,14 @@ def _try_plain(trials: Trials, calls_each: float) -> None:
     found = [trial for trial in trials.done if trial.found]
     if found:
         odds = math.exp(min(-max(trial.run.log_probability for trial in found), 700))
-        if odds * calls_each < 4 * min(map(trials.work_of, found)):
+        if odds * calls_each < 8 * 20**trials.pilot.attempt * min(map(trials.work_of, found)):
             trials.run(MonteCarlo(trials.affordable(20 * odds, calls_each)))
 
 
-def _complexity(trial: Trial) -> float:
+def _complexity(trial: Trial, attempt: int) -> float:
     """A handicap for the time that a call takes, and for the risk that a guide has missed something."""
     if not isinstance(trial.method, GuidedSplitting):
-        return 0.5 if isinstance(trial.method, MonteCarlo) else 3.0
+        return 0.3 / 20**attempt if isinstance(trial.method, MonteCarlo) else 3.0
     return _SIMPLER if any(guide.terms for guide in trial.method.guides) else 1.0
 
 
