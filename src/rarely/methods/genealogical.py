@@ -89,7 +89,11 @@ class Genealogical(Hybrid):
             if not len(parents):
                 return ledger.close()
             particles.log_ratio[:] = 0.0
-            log_product, groups, log_unit = log_product[parents], groups[parents], log_unit + log_mean
+            log_product, groups, log_unit = (
+                log_product.take(parents),
+                groups.take(parents),
+                log_unit + log_mean,
+            )
             memory = memory if self.potential is None else memory[parents]
             ledger.redrawn(independent)
             if engine.detailed:

@@ -46,15 +46,15 @@ def systematic(weights: np.ndarray, count: int, offset: float) -> np.ndarray:
     while last > 0 and weights[last] == 0:
         last -= 1
     scale, passed = count / _total(weights), 0.0
-    parents = np.zeros(count + 1, np.int64)
+    firsts = np.zeros(count + 1, np.int32)  # the particle whose copies begin at each place, if any
     for i in range(last):
         passed += weights[i]
-        parents[np.uint64(min(np.ceil(passed * scale - offset), count))] = i + 1
-    latest = 0
+        firsts[min(np.uint64(np.int64(np.ceil(passed * scale - offset))), np.uint64(count))] = i + 1
+    parents, latest = np.empty(count, np.int64), np.int64(0)
     for k in range(count):
-        latest = max(latest, parents[k])
-        parents[k] = latest
-    return parents[:count]
+        first = np.int64(firsts[k])
+        parents[k] = latest = first | (latest & ((first - 1) >> 63))  # max() would compile to a branch
+    return parents
 
 
 @jit.cached

@@ -155,8 +155,8 @@ class Ledger:
         """For the diagnostics: the particles in `groups` have passed a level that has this probability."""
         self._stage_count += 1
         if self.engine.detailed and len(groups) and self._stage_count % self._stride == 0:
-            counts = np.bincount(groups)
-            ancestors = len(groups) ** 2 / float(counts @ counts)
+            counts = np.bincount(groups[:: 1 + len(groups) // 4096])
+            ancestors = counts.sum() ** 2 / float(counts @ counts)
             self._stages.append((level, log_probability / math.log(10), ancestors, self.engine.calls))
             if len(self._stages) == _MOST_STAGES:
                 self._stages, self._stride = self._stages[1::2], 2 * self._stride
