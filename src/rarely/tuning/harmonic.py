@@ -11,9 +11,10 @@ from itertools import combinations, pairwise, product
 import numpy as np
 
 from rarely.methods.learned_guide import LearnedGuide, summed, term_table
-from rarely.tuning.moves import Moves, informative, rounded, rounded_knots
+from rarely.methods.rounding import rounded, rounded_knots
+from rarely.tuning.moves import Moves, informative
 
-_PRIOR = 1.0  # the last guide counts as about this many moves in each term
+_PRIOR = 8.0  # the last guide counts as about this many moves in each term
 _FORESIGHT = 3000  # slices; a pass looks no further ahead, which keeps its system well conditioned
 _MOST_PASSES = 18
 _KNOTS = 40
@@ -57,13 +58,17 @@ def _balanced(
 ) -> np.ndarray:
     """Solve for the factor on h that would balance the ratios, apply a bounded part of it, and repeat.
 
-    Newton's method on log h is no good here: it can end at a root where the chance rises toward failure.
+    Newton's method on log h is no good here: it can end at a root where the chance rises toward failure. So
+    can this, unless the damping outweighs the fastest growth of h from slice to slice: the factor would
+    come out with the wrong sign just where the guide is furthest too low.
     """
     change, alive, weights = after - before, ~failed, start.copy()
-    damping = gram / _FORESIGHT + _PRIOR * np.eye(len(start))
+    prior = _PRIOR * np.eye(len(start))
     for _ in range(_MOST_PASSES):
         ratios = np.exp(np.minimum(weights @ change, 12.0)) * alive
-        system = gram - (before * ratios) @ after.T + damping
+        system = gram - (before * ratios) @ after.T + prior
+        growth = -np.linalg.eigvals(np.linalg.solve(gram + prior, system)).real.min()
+        system += (gram + prior) * max(1 / _FORESIGHT, 2 * growth)
         step = np.linalg.solve(system, before @ (ratios - 1) - _PRIOR * (weights - start))
         moved = abs(step @ before)
         weights += step / max(1.0, moved.max())
