@@ -1,6 +1,6 @@
 """Solve every problem with nothing tuned, over many seeds, and count the intervals that hold.
 
-python -m validation [--seeds 200] [--seconds 600] [--rtol 0.1] [--only PATTERN] [--processes 2]
+python -m validation [--seeds 200] [--seconds 600] [--rtol 0.1] [--only PATTERN] [--record FOLDER]
 """
 
 import argparse
@@ -21,14 +21,17 @@ def main():
     parser.add_argument("--rtol", type=float, default=0.1)
     parser.add_argument("--only", default="", help="a regular expression for the problems' names")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--record", help="a folder that keeps each result, from which a study goes on")
     options = parser.parse_args()
     names = [name for name in catalogue() if re.search(options.only, name)]
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     print(HEADER, flush=True)
-    tallies = []
+    if options.record:
+        os.makedirs(options.record, exist_ok=True)
+    tallies, settings = [], {"rtol": options.rtol, "seconds": options.seconds, "record": options.record}
     with ProcessPoolExecutor(options.processes, get_context("spawn")) as pool:
-        for tally in pool.map(partial(study, seeds=seeds, rtol=options.rtol, seconds=options.seconds), names):
+        for tally in pool.map(partial(study, seeds=seeds, **settings), names):
             print(row(tally), flush=True)
             tallies.append(tally)
     print(summary(tallies))

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import linalg, sparse, stats
+from scipy import linalg, optimize, sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import rarely
@@ -161,6 +161,21 @@ def energy():
     values = np.exp(-0.5 * np.log(1 - 2 * np.outer(line, weights)).sum(axis=1) - line * threshold) / line
     event = rarely.Endpoint(rarely.Markov(step, (0.0, 0.0)), lambda x: x[1], above=threshold, time=40)
     return event, values.real.sum() * 1e-4 / (2 * math.pi)
+
+
+@problem
+def three_long_waits():
+    """Often one draw alone is nearly as rare as the event."""
+    model = rarely.Markov(lambda x, t, rng: x + rng.exponential(), 0.0)
+    return rarely.Endpoint(model, above=30.0, time=3), stats.gamma.sf(30, 3)
+
+
+@problem
+def steep_climb():
+    """Long steps against a strong drift. `before` takes a share of 1e-6 from Lundberg's answer."""
+    model = rarely.Markov(lambda x, t, rng: x + rng.exponential() - 2.5, 0.0)
+    rate = optimize.brentq(lambda r: math.exp(-2.5 * r) - (1 - r), 0.1, 1)
+    return rarely.Hitting(model, above=25.0, before=-15.0), (1 - rate) * math.exp(-25 * rate)
 
 
 @problem
