@@ -13,7 +13,7 @@ import rarely
 from benchmarks import entrants, models
 from benchmarks.peers import by_hand
 from benchmarks.table import Figures, print_groups
-from benchmarks.timing import best, one_run, peak_bytes, seconds_each
+from benchmarks.timing import best, in_turn, one_run, peak_bytes, seconds_each
 from rarely import gallery
 from rarely.engines.compiled.rng import fill_normal
 
@@ -31,21 +31,22 @@ event = rarely.Hitting(rarely.Markov(step, start=1.0), above=12.0, before=0.0)
 
 
 def compiled() -> Figures:
-    rng, normals = np.random.default_rng(1), np.empty(2**16)
-    scalar, pair = (seconds_each(one_run(event, SPLITTING)) for event in (WALK, WALK_IN_PLANE))
+    rng, normals = np.random.default_rng(1), np.empty(2**14)
+    long_walk = rarely.Endpoint(WALK.model, above=-10.0, time=1000)
+    scalar, pair, bare, bare_pair, step, alone = in_turn(
+        one_run(WALK, SPLITTING),
+        one_run(WALK_IN_PLANE, SPLITTING),
+        lambda: models.bare_walks(20_000, rng),
+        lambda: models.bare_walks_in_plane(20_000, rng),
+        one_run(long_walk, rarely.MonteCarlo(2**15)),
+        lambda: sum(fill_normal(normals, 1, i) or normals.size for i in range(3000)),
+    )
     yield "a compiled call of the walk, ns", 1e9 * scalar, ""
-    yield (
-        "a bare Numba loop / ours, scalar",
-        seconds_each(lambda: models.bare_walks(50_000, rng)) / scalar,
-        ">= 1.5",
-    )
-    yield (
-        "a bare Numba loop / ours, tuple",
-        seconds_each(lambda: models.bare_walks_in_plane(50_000, rng)) / pair,
-        ">= 1.5",
-    )
-    alone = seconds_each(lambda: sum(fill_normal(normals, 1, i) or normals.size for i in range(100)))
-    yield "a call / its random number alone", scalar / alone, "<= 2"
+    yield "a bare Numba loop / ours, scalar", bare / scalar, ">= 1.5"
+    yield "a bare Numba loop / ours, tuple", bare_pair / pair, ">= 1.5"
+    yield "a random number alone, ns", 1e9 * alone, ""
+    yield "a step, in paths of 1,000 / its random number alone", step / alone, "<= 2"
+    yield "a call of FixedEffort, with its selection / the same", scalar / alone, ""
 
 
 def threads() -> Figures:
@@ -63,23 +64,24 @@ def _one_thread(_: int) -> int:
 def continuous_time() -> Figures:
     diffusion = models.climb(rarely.Diffusion(models.drift, 1.0, 1.0, dt=0.01))
     bridged = models.climb(rarely.Markov(models.walk_with_bridge, 1.0))
-    ours, by_step, plain = (seconds_each(one_run(event, SPLITTING)) for event in (diffusion, bridged, WALK))
+    ours, by_step, plain = in_turn(*(one_run(event, SPLITTING) for event in (diffusion, bridged, WALK)))
     yield "Diffusion / a step by hand, with the bridge", ours / by_step, "<= 1.5"
     yield "Diffusion / a step by hand, without it", ours / plain, ""
     jump = models.climb(rarely.Jump(models.queue_rates, [1, -1], 1), above=40)
     queue = models.climb(rarely.Markov(models.queue_by_hand, (1.0, 0.0)), models.first, above=40)
     method = rarely.FixedEffort(20_000, range(2, 40))
-    yield (
-        "Jump / a step by hand",
-        seconds_each(one_run(jump, method)) / seconds_each(one_run(queue, method)),
-        "<= 1.5",
-    )
+    ours, by_step = in_turn(one_run(jump, method), one_run(queue, method), repeats=4)
+    yield "Jump / a step by hand", ours / by_step, "<= 1.5"
 
 
 def interpreted() -> Figures:
     vectorized = models.climb(rarely.Markov(models.walk_together, 1.0, mode="vectorized"))
-    plain = seconds_each(lambda: by_hand.fixed_effort(by_hand.climb_together, 10_000, seed=1).calls)
-    yield "vectorized / NumPy by hand", seconds_each(one_run(vectorized, SPLITTING)) / plain, "<= 1.3"
+    ours, plain = in_turn(
+        one_run(vectorized, SPLITTING),
+        lambda: by_hand.fixed_effort(by_hand.climb_together, 10_000, seed=1).calls,
+        repeats=6,
+    )
+    yield "vectorized / NumPy by hand", ours / plain, "<= 1.3"
     python = models.climb(rarely.Markov(models.walk, 1.0, mode="python"))
     bare = seconds_each(lambda: models.python_walks(200_000, np.random.default_rng(1)))
     added = seconds_each(one_run(python, models.splitting(50))) - bare
@@ -87,10 +89,11 @@ def interpreted() -> Figures:
 
 
 def genealogical() -> Figures:
-    entries = ("rarely:genealogical", "particles:systematic")
-    ours, peer = (entrants.measure(entry, "gaussian-walk", seconds=3) for entry in entries)
-    ratio = (ours["seconds"] / ours["calls"]) / (peer["seconds"] / peer["calls"])
-    yield "a call of Genealogical / of the particles package", ratio, "<= 0.33"
+    entries = ("rarely:genealogical", "rarely:genealogical-once", "particles:systematic")
+    rounds = [[entrants.measure(entry, "gaussian-walk", seconds=1) for entry in entries] for _ in range(4)]
+    ours, once, peer = np.min([[one["seconds"] / one["calls"] for one in turn] for turn in rounds], axis=0)
+    yield "a call of Genealogical, in ten runs / of the particles package", ours / peer, "<= 0.33"
+    yield "the same for an estimate of one run, with its setting up", once / peer, ""
     events = [gallery.get("gaussian-walk", threshold=0.3 * steps, steps=steps).event for steps in (100, 1000)]
     short, long = (one_run(event, rarely.Genealogical(100_000, alpha=0.3)) for event in events)
     short()

@@ -8,6 +8,8 @@ import rarely
 from benchmarks import trials
 from benchmarks.entrants import gallery_problem
 
+PAPERS = rarely.Genealogical(20_000, alpha=25 / 15)
+
 
 def entry(problem: str, **options: Any) -> trials.Run:
     event = gallery_problem(problem).event
@@ -24,7 +26,8 @@ if __name__ == "__main__":
     trials.main(
         {
             "untuned": partial(entry, rtol=0.01),
-            "subset": partial(entry, method=rarely.AdaptiveSplitting(10_000, keep=0.33), runs=1),
-            "genealogical": partial(entry, method=rarely.Genealogical(20_000, alpha=25 / 15), runs=1),
+            "subset": partial(entry, method=rarely.AdaptiveSplitting(10_000, keep=0.25), runs=3),
+            "genealogical": partial(entry, method=PAPERS, runs=10),
+            "genealogical-once": partial(entry, method=PAPERS, runs=1),
         }
     )

@@ -20,9 +20,15 @@ def best(work: Callable[[], int], repeats: int = REPEATS) -> tuple[float, int]:
     return min(times), count
 
 
-def seconds_each(work: Callable[[], int]) -> float:
-    seconds, count = best(work)
+def seconds_each(work: Callable[[], int], repeats: int = REPEATS) -> float:
+    seconds, count = best(work, repeats)
     return seconds / count
+
+
+def in_turn(*works: Callable[[], int], repeats: int = 2 * REPEATS) -> list[float]:
+    """`seconds_each` of several kinds of work. They take turns, so that a slow spell hits them all."""
+    rounds = [[seconds_each(work, 1) for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def one_run(event: Any, method: Any, workers: int = 1) -> Callable[[], int]:

@@ -93,6 +93,41 @@ def test_paired_particles_move_oppositely():
     assert len(np.unique(states)) == MANY
 
 
+@pytest.mark.parametrize(
+    ("step", "law"),
+    [
+        (lambda x, t, rng: x + rng.standard_normal(), stats.norm(0, math.sqrt(2))),
+        (lambda x, t, rng: x + rng.exponential(), stats.gamma(2)),
+        (lambda x, t, rng: x + rng.normal() ** 2 / 2 + rng.exponential(), stats.gamma(3)),
+    ],
+)
+@pytest.mark.parametrize("paired", [False, True])
+def test_heated_steps_are_weighted_back_to_their_own_law(step, law, paired):
+    engine = Supply(rarely.Endpoint(rarely.Markov(step, 0.0), above=9, time=2), 1).engine(0, 0)
+    hot = engine.advance(engine.start(50 * MANY), temperature=5.0, hottest=34.0, paired=paired)
+    for chance in (1.0, 0.5, 1e-3, 1e-7):
+        terms = (np.exp(hot.log_ratio) * (hot.states >= law.isf(chance))).reshape(-1, 2).mean(axis=1)
+        assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.1 * chance
+
+
+def test_heat_stops_at_its_limit_and_stays_unbiased():
+    event = rarely.Endpoint(rarely.Markov(lambda x, t, rng: rng.standard_normal(), 0.0), above=9, time=1)
+    engine = Supply(event, 1).engine(0, 0)
+    assert 6.4 < abs(engine.advance(engine.start(MANY), temperature=30.0, hottest=21.0).states).max() < 6.5
+    hot = engine.advance(engine.start(50 * MANY), temperature=3.0, hottest=2.0)
+    terms = np.exp(hot.log_ratio) * hot.states**2
+    assert abs(terms.mean() - 1) < 4 * stats.sem(terms) < 0.02
+
+
+def test_particles_in_step_move_as_any_others():
+    engines = [Supply(EVENTS["past its ration"], 1).engine(0, 0) for _ in range(2)]
+    engines[1]._in_step = False
+    parents = np.arange(MANY) // 3
+    ours, theirs = (one.advance(one.advance(one.start(MANY), until=9.0), parents) for one in engines)
+    for name in ("states", "clock", "score", "guide", "log_ratio"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
+
+
 def test_it_is_unbiased_far_in_the_tail():
     problem = rarely.gallery.get("drifted-brownian")
     assert_right(

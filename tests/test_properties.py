@@ -42,7 +42,7 @@ def test_parents_are_in_order_and_have_weight(weights, count, scheme, seed):
 @quick
 @given(weights, st.integers(1, 200), st.floats(0, 1, exclude_max=True))
 def test_systematic_copies_are_within_one_of_their_due(weights, count, offset):
-    copies = np.bincount(systematic(weights, count, offset), minlength=len(weights))
+    copies = np.bincount(systematic(weights, weights.sum(), count, offset), minlength=len(weights))
     assert (abs(copies - count * weights / weights.sum()) < 1 + 1e-9).all()
 
 

@@ -91,7 +91,10 @@ def test_rounding_never_picks_a_particle_without_weight(weights, offset):
     weights = np.array(weights)
     for count in 1, 10, 11, 1000:
         points = (offset + np.arange(count)) / count
-        for parents in selection.systematic(weights, count, offset), selection.at_points(weights, points):
+        for parents in (
+            selection.systematic(weights, weights.sum(), count, offset),
+            selection.at_points(weights, points),
+        ):
             assert len(parents) == count
             assert weights[parents].all()
 

@@ -24,7 +24,8 @@ def assert_same(loaded, saved, place="result"):
     if dataclasses.is_dataclass(saved):
         assert type(loaded) is type(saved), place
         for field in dataclasses.fields(saved):
-            assert_same(getattr(loaded, field.name), getattr(saved, field.name), f"{place}.{field.name}")
+            name = field.name.removeprefix("_make")  # what is made on first use is compared as made
+            assert_same(getattr(loaded, name), getattr(saved, name), f"{place}.{name}")
     elif isinstance(saved, tuple):
         for pair in zip(loaded, saved, strict=True):
             assert_same(*pair, place)

@@ -53,6 +53,42 @@ def test_a_learned_guide_beats_the_plain_score_tenfold(name, plain, runs):
     assert 10 * work(problem.solve(rtol=0.04, seed=1)) < plain_work
 
 
+@pytest.mark.parametrize("seed", range(5000, 5004))
+def test_a_guide_learns_that_a_long_first_queue_helps(seed):
+    """Fitted with too little damping, the chance fell with the first queue on most of these seeds."""
+    problem = rarely.gallery.get("tandem-hard")
+    result = problem.solve(rtol=0.04, seed=seed, max_calls=3 * 10**8)
+    assert result.reliable and work(result) < 1e5
+    assert_right(result, problem.exact)
+
+
+def test_noisy_steps_are_heated_and_the_paths_still_have_their_law():
+    problem = rarely.gallery.get("gaussian-walk")
+    result = problem.solve(rtol=0.02, seed=1, paths=2000)
+    assert min(result.method.temperatures) > 1 and work(result) < 1000
+    assert_right(result, problem.exact)
+    halfway = result.expect(lambda path: path.states[7])
+    assert abs(halfway.value - 25.57415 * 7 / 15) < 4 * halfway.error
+    tail = result.tail([22.0, 27.0])
+    assert (abs(tail.values / stats.norm.sf(tail.at / math.sqrt(15)) - 1) < 4 * tail.relative_error).all()
+
+
+def test_an_event_that_one_long_draw_can_make_is_found_whole():
+    """In over a quarter of these paths, one draw has a chance under 1e-9."""
+    event = rarely.Endpoint(rarely.Markov(lambda x, t, rng: x + rng.exponential(), 0.0), above=30, time=3)
+    assert_right(rarely.estimate(event, rtol=0.04, seed=1), stats.gamma.sf(30, 3))
+
+
+def test_a_model_that_fails_on_absurd_draws_is_not_heated():
+    def step(x, t, rng):
+        z = rng.standard_normal()
+        return x + z if z > -6.5 else math.nan
+
+    result = rarely.estimate(rarely.Endpoint(rarely.Markov(step, 0.0), above=25, time=15), rtol=0.04, seed=1)
+    assert result.method.temperatures is None
+    assert_right(result, stats.norm.sf(25 / math.sqrt(15)))
+
+
 def test_the_chosen_method_repeats_the_runs_without_the_pilot():
     event = PROBLEMS["persistent-sum"]()[0]
     tuned = rarely.estimate(event, rtol=0.1, seed=2)

@@ -88,6 +88,27 @@ class Engine(BaseEngine):
     backend: DynamicBackend
 
     @cached_property
+    def _end(self) -> float:
+        """The clock at which an Endpoint's particles stop, and are not failed."""
+        return self.event._horizon if isinstance(self.event, Endpoint) else math.inf
+
+    @cached_property
+    def _rules(self) -> dict[str, Any]:
+        """What all the legs of this event have in common."""
+        event: Any = self.event
+        rules = {"target": math.nan, "floor": math.nan, "horizon": math.inf}
+        if isinstance(event, Hitting):
+            rules = {"target": event._target, "floor": event._floor, "horizon": event._horizon}
+        elif isinstance(event, SteadyState):
+            rules["dwell_from"] = event._target
+        return rules | {"max_steps": self.max_steps, "unguided_from": event._horizon}
+
+    @cached_property
+    def _in_step(self) -> bool:
+        """Until a leg sets a window, nothing stops one particle of an Endpoint before another."""
+        return isinstance(self.event, Endpoint) and not isinstance(self.event.model, Jump)
+
+    @cached_property
     def _lineage(self) -> Lineage:
         return Lineage()
 
@@ -98,7 +119,7 @@ class Engine(BaseEngine):
         unseen = Particles.unseen(self.backend.start(drawn, self.key()))
         particles = self._walk(unseen, np.arange(drawn), _bounds(-math.inf, math.inf, 0.0)).particles
         if drawn < count:
-            particles = particles.take(np.zeros(count, np.int64))
+            particles = Particles(particles.states.repeat(count, 0), particles.table.repeat(count, 1))
         return self._lineage.plant(particles) if self.paths else particles
 
     def advance(
@@ -113,6 +134,8 @@ class Engine(BaseEngine):
         rungs: int = 1,
         heeds_before: bool = True,
         paired: bool = False,
+        temperature: float = 1.0,
+        hottest: float = math.inf,
     ) -> Particles:
         """Move a copy of each parent (by default, of each particle) until it has reason to stop.
 
@@ -120,14 +143,17 @@ class Engine(BaseEngine):
         `until`, or it has made `steps` steps. The first three are numbers, or arrays with one entry a
         parent. With several `rungs`, a particle that passes `high` leaves a copy in a slot and goes on
         to pass that copy's guide in turn, until it stops or has filled all its `rungs` slots. `Leg`
-        explains the last two options.
+        explains the last four options.
         """
         parents = np.arange(len(particles)) if parents is None else parents
-        if isinstance(self.event, Endpoint):
-            until = np.minimum(until, self.event._horizon)
+        if self._end < math.inf:
+            until = min(until, self._end) if isinstance(until, float) else np.minimum(until, self._end)
         bounds = _bounds(low, high, until)
-        options = {"steps": steps, "rungs": rungs, "heeds_before": heeds_before, "traced": self.paths > 0}
-        moved = self._walk(particles, parents, bounds, paired=paired, **options)
+        self._in_step = self._in_step and bounds.shape[1] == 1 and (low, high) == (-math.inf, math.inf)
+        moved = self._walk(
+            particles, parents, bounds, steps=steps, rungs=rungs, heeds_before=heeds_before, paired=paired,
+            temperature=temperature, hottest=hottest, in_step=self._in_step, traced=self.paths > 0,
+        )  # fmt: skip
         if moved.trail is None or particles.nodes is None:
             return moved.particles
         return self._lineage.extend(particles.nodes[parents], moved.trail, moved.particles)
@@ -180,18 +206,8 @@ class Engine(BaseEngine):
         )
 
     def _walk(self, source: Particles, parents: np.ndarray, bounds: np.ndarray, **options: Any) -> Moved:
-        event = self.event
-        ends = (math.nan, math.nan, math.inf)
-        if isinstance(event, Hitting):
-            ends = (event._target, event._floor, event._horizon)
-        elif isinstance(event, SteadyState):
-            options["dwell_from"] = event._target
-        options["unguided_from"] = event._horizon
-        block = self.backend.block_size(len(parents))
-        left = self.allowance - self.calls
-        leg = Leg(
-            source, parents, bounds, self.key(), block, *ends, self.max_steps, allowance=left, **options
-        )
+        block, left = self.backend.block_size(len(parents)), self.allowance - self.calls
+        leg = Leg(source, parents, bounds, self.key(), block, allowance=left, **self._rules, **options)
         moved = self.backend.walk(leg, self.watch.halt, self.threads)
         # How far a leg overshoots its allowance depends on the workers, so it is charged just that.
         over = moved.calls > left or (moved.ending == HALTED and not self.watch.halt[0])
@@ -200,13 +216,13 @@ class Engine(BaseEngine):
             raise WorkStopped
         if moved.ending == TOO_LONG:
             state, time = self.presentable(moved.particles.states)[0], moved.particles.clock[0]
-            raise self.too_long(f" (at the state {brief(state)}, time {time * event.model.dt:g})")
+            raise self.too_long(f" (at the state {brief(state)}, time {time * self.event.model.dt:g})")
         return moved
 
 
 def _bounds(low: Any, high: Any, until: Any) -> np.ndarray:
     """The window is kept finite, so that a decided particle always lies outside it."""
     if isinstance(low, float) and isinstance(high, float) and isinstance(until, float):
-        return np.array([[max(low, -LARGEST)], [min(high, LARGEST)], [until]])
+        return np.array((max(low, -LARGEST), min(high, LARGEST), until)).reshape(3, 1)
     rows = np.broadcast_arrays(np.maximum(low, -LARGEST), np.minimum(high, LARGEST), until)
     return np.array(rows, dtype=float).reshape(3, -1)

@@ -15,16 +15,10 @@ NEXT_BLOCK, CALLS, TRAIL_LENGTH, ABANDONED, COUNTERS = range(5)
 def settings(leg: Leg, trail_room: int) -> tuple[Any, ...]:
     """The numbers of a leg, in the order in which the loop unpacks them."""
     sizes = (len(leg.source), len(leg.parents), leg.bounds.shape[1], leg.rungs, trail_room)
-    limits = (
-        leg.block,
-        leg.first_block,
-        min(leg.steps, leg.max_steps),
-        leg.steps,
-        leg.allowance,
-        int(leg.paired),
-    )
+    limits = (leg.block, leg.first_block, min(leg.steps, leg.max_steps), leg.steps, leg.allowance)
     rules = (leg.unguided_from, float(leg.heeds_before))
-    return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from, *rules)
+    manner = (float(leg.paired), float(leg.in_step), leg.temperature, leg.hottest)  # for the lockstep loop
+    return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from, *rules, *manner)
 
 
 def build_observer(
@@ -55,7 +49,8 @@ def build_observer(
             height = real(guide(lend(x, room), clock * dt))  # type: ignore[misc]
             if strict and height != height:
                 raise ValueError("it returned NaN")
-        return value, -LARGEST if height < -LARGEST else LARGEST if height > LARGEST else height
+        height = -LARGEST if height < -LARGEST else height
+        return value, LARGEST if height > LARGEST else height
 
     return observe
 
@@ -69,8 +64,8 @@ def build_loop(kit: Kit, mover: Mover, observe: Function, *, dwells: bool) -> Fu
 
     def loop(numbers: Any, buffers: Any, trail: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
         (sources, count, columns, rungs, trail_room), limits, ends_at = numbers
-        (target, floor, horizon, dwell_from), rules = ends_at[:4], ends_at[4:]
-        block, first_block, most_steps, asked_steps, allowance, _ = limits
+        (target, floor, horizon, dwell_from), rules = ends_at[:4], ends_at[4:6]
+        block, first_block, most_steps, asked_steps, allowance = limits
         states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
         bounds, key = pointer(buffers[3]), pointer(buffers[4])
         out_states, out = pointer(buffers[5]), pointer(buffers[6])

@@ -37,9 +37,8 @@ class VectorizedBackend(InterpretedBackend):
         return states.stack(drawn)
 
     def _walk(self, part: Leg, halt: np.ndarray, streams: BlockStreams) -> Moved:
-        return _Walk(BatchCalls(self.dynamics, self.functions), part, streams.enter(part.first_block)).run(
-            halt
-        )
+        calls, rng = BatchCalls(self.dynamics, self.functions), streams.enter(part.first_block)
+        return _Walk(calls, part, rng).run(halt)
 
 
 class _Walk:
@@ -119,10 +118,8 @@ class _Walk:
         if not self.leg.traced:
             return Moved(particles, made)
         ends = np.where(out[GUIDE] == -math.inf, -1, out[LINK]).astype(np.int64)
-        steps, passed = (
-            np.concatenate([x for x, _ in self.passed]),
-            np.hstack([rows for _, rows in self.passed]),
-        )
+        steps = np.concatenate([x for x, _ in self.passed])
+        passed = np.hstack([rows for _, rows in self.passed])
         return Moved(
             particles, made, trail=Trail(Particles(steps, passed[:ROWS]), passed[LINK].astype(int), ends)
         )

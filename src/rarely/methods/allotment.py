@@ -14,6 +14,7 @@ from rarely import jit
 from rarely.engines.particles import LARGEST, Particles
 from rarely.methods.learned_guide import MOST_KNOTS, LearnedGuide
 from rarely.results.knots import located
+from rarely.results.weights import exponentiate
 
 
 class Allotment(NamedTuple):
@@ -28,11 +29,8 @@ def allot(guide: LearnedGuide, particles: Particles, log_weights: np.ndarray, re
     index = guide._index(particles)
     bins = located(guide._link[0], index)
     merits, log_favours = _chances(guide._link, index, bins, particles.guide, log_weights)
-    log_unit = float(merits.max())
-    if log_unit == -math.inf:
+    if (log_unit := exponentiate(merits)) == -math.inf:
         return Allotment(merits, log_favours, log_unit, 0.0, 0.0)
-    merits -= log_unit
-    np.exp(merits, out=merits)
     return Allotment(
         merits, log_favours, log_unit, *_top_up(merits, log_favours, bins, log_weights, log_unit, reserve)
     )
@@ -91,15 +89,3 @@ def _top_up(
             total += lots[k] * factors[bins[i]] - merits[i]
             merits[i], log_favours[i] = lots[k] * factors[bins[i]], raised[bins[i]]
     return promise, total
-
-
-@jit.cached
-def inherited(
-    parents: np.ndarray, log_favours: np.ndarray, groups: np.ndarray, log_merit: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log weights and groups of copies that all have this log merit."""
-    log_weights, kin = np.empty(len(parents)), np.empty(len(parents), groups.dtype)
-    for k in range(len(parents)):
-        parent = np.uint64(parents[k])
-        log_weights[k], kin[k] = log_merit - log_favours[parent], groups[parent]
-    return log_weights, kin

@@ -16,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from rarely import checks
+from rarely import checks, jit
 from rarely.errors import ModelError, model_error
 from rarely.events import Endpoint
 from rarely.methods.method import Hybrid
-from rarely.methods.selection import SCHEMES, favour
+from rarely.methods.selection import SCHEMES, favour, inherited
 from rarely.models.dynamic import Jump
 from rarely.results.ledger import Ledger, Run, dealt
+from rarely.results.weights import extremes, total
 
 _SENTINEL = 1e30  # a guide this large stands for "no value", and would take or lose all the weight
 
@@ -78,46 +79,45 @@ class Genealogical(Hybrid):
         particles, parents = engine.start(count), np.arange(count)
         # A particle's log weight is log_unit less its line's sum of log G.
         log_product, memory = np.zeros(count), np.zeros(count)
-        for clock in np.arange(math.ceil(horizon / self.every - 1e-9)) * float(self.every):
+        for clock in (np.arange(math.ceil(horizon / self.every - 1e-9)) * float(self.every)).tolist():
             if clock:
-                particles = engine.advance(particles, parents, until=float(clock))
-            previous = log_product
-            log_product, memory = self._potential(engine, particles, clock, previous, memory)
-            (parents, independent), log_mean = favour(
-                particles.log_ratio - previous, log_product, count, self.resampling, engine.rng
-            )
+                particles = engine.advance(particles, parents, until=clock)
+            log_merits, log_product, memory = self._potential(engine, particles, clock, log_product, memory)
+            if not clock and not callable(engine.event.model.start):  # all are alike
+                log_product[:] = 0.0
+                continue
+            if self.proposal is not None:
+                log_merits += particles.log_ratio
+                particles.log_ratio[:] = 0.0
+            (parents, independent), log_mean = favour(log_merits, count, self.resampling, engine.rng)
             if not len(parents):
                 return ledger.close()
-            particles.log_ratio[:] = 0.0
-            log_product, groups, log_unit = (
-                log_product.take(parents),
-                groups.take(parents),
-                log_unit + log_mean,
-            )
+            log_unit += log_mean
+            log_product, groups = inherited(parents, log_product, groups, 0.0, 1.0)
             memory = memory if self.potential is None else memory[parents]
             ledger.redrawn(independent)
             if engine.detailed:
-                typical = log_unit + math.log(count) - log_product.mean()
                 sample = np.sort(particles.guide[parents[:: 1 + count // 256]])
+                typical = log_unit + math.log(count) - total(log_product) / count
                 ledger.stage(engine.shown_level(sample[len(sample) // 2]), min(typical, 0.0), groups)
         ledger.end(engine.advance(particles, parents), log_unit - log_product, groups)
         return ledger.close()
 
     def _potential(
         self, engine: Any, particles: Any, clock: float, log_product: np.ndarray, memory: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each line's sum of log G up to now, and its memory."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each line's log G, its sum of them up to now, and its memory."""
         time = clock * engine.event.model.dt
         if self.potential is not None:
             log_potentials, memory = engine.weigh(self.potential, particles, memory)
             if not (sound := log_potentials < math.inf).all():
                 state = engine.presentable(particles.states)[sound.argmin()]
                 raise model_error("potential", ValueError("its log G is NaN or +inf"), state, time)
-            return log_product + log_potentials, memory
+            return log_potentials.copy(), log_product + log_potentials, memory
         name, strength = self._strength
         strength = strength[int(clock)] if isinstance(strength, tuple) else _at(name, strength, time)
-        tilt = strength * _centred(particles.guide)
-        return tilt if name == "alpha" else log_product + tilt, memory
+        log_potentials, log_product = _tilted(particles.guide, strength, log_product, name == "alpha")
+        return log_potentials, log_product, memory
 
 
 def _at(name: str, strength: Any, time: float) -> float:
@@ -127,12 +127,19 @@ def _at(name: str, strength: Any, time: float) -> float:
         raise ModelError(f"{name} failed at time {time:g}: {type(error).__name__}: {error}") from error
 
 
-def _centred(guides: np.ndarray) -> np.ndarray:
+@jit.cached
+def _tilted(
+    guides: np.ndarray, strength: float, log_product: np.ndarray, by_increment: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """A shift common to all changes nothing, and keeps large guides from rounding the weights."""
-    low, high = guides.min(), guides.max()
+    low, high = extremes(guides)
     if max(-low, high) > _SENTINEL:
-        plain = guides[abs(guides) <= _SENTINEL]
+        plain = guides[np.abs(guides) <= _SENTINEL]
         if len(plain):
-            low, high = plain.min(), plain.max()
-            guides = np.clip(guides, low, high)
-    return guides - (low / 2 + high / 2)
+            low, high = extremes(plain)
+    log_potentials, sums = np.empty(len(guides)), np.empty(len(guides))
+    for i in range(len(guides)):
+        tilt, so_far = strength * (min(max(guides[i], low), high) - (low / 2 + high / 2)), log_product[i]
+        log_potentials[i] = tilt - so_far if by_increment else tilt
+        sums[i] = tilt if by_increment else so_far + tilt
+    return log_potentials, sums

@@ -15,14 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from rarely import checks
+from rarely import checks, jit
 from rarely.engines.particles import Particles
 from rarely.events import Endpoint, Hitting
-from rarely.methods.allotment import allot, inherited
+from rarely.methods.allotment import allot
 from rarely.methods.learned_guide import LearnedGuide
 from rarely.methods.method import Method
-from rarely.methods.selection import systematic
+from rarely.methods.selection import inherited, systematic
 from rarely.results.ledger import Ledger, Run, dealt
+from rarely.results.weights import total
 
 # What a pilot is shown of each slice: the source, its merits, the parents, the moved and their log weights.
 Observer = Callable[[Particles, np.ndarray, np.ndarray, Particles, np.ndarray], None]
@@ -37,6 +38,8 @@ class GuidedSplitting(Method):
 
     Clocks count in units of the model's dt, from 0. `efforts` is the share of the particles that each slice
     uses, and `reserve` the most that is added, as a share of the rest, where the guide sees little chance.
+    At `temperatures` over 1, one a slice, a simple compiled model draws longer steps and is weighted back;
+    no draw is made less likely than about exp(-`hottest`), which must be well under the probability.
     A random start is drawn `starts` times for each particle. The error bar's variance is multiplied by
     `caution`, where single steps have such heavy tails that the runs' own spread would mostly be too small.
     """
@@ -48,6 +51,8 @@ class GuidedSplitting(Method):
     reserve: float = 0.1
     starts: int = 1
     caution: float = 1.0
+    temperatures: tuple[float, ...] | None = None
+    hottest: float | None = None
 
     _events = (Hitting, Endpoint)
 
@@ -68,8 +73,17 @@ class GuidedSplitting(Method):
                 raise ValueError("clocks must increase from 0")
         if self.efforts is not None:
             self._set("efforts", tuple(checks.positive("each of efforts", share) for share in self.efforts))
-        if {len(self.guides), len(self.efforts or self.guides)} != {len(self.clocks or [0])}:
-            raise ValueError("guides and efforts must have one entry for each of clocks, or one with steps=")
+        if self.temperatures is not None:
+            self._set("temperatures", checks.numbers("temperatures", self.temperatures))
+            if min(self.temperatures, default=1) < 1:
+                raise ValueError(f"temperatures must be at least 1, not {self.temperatures}")
+        if self.hottest is not None:
+            self._set("hottest", checks.positive("hottest", self.hottest))
+        lists = (self.guides, self.efforts, self.temperatures)
+        if {len(given) for given in lists if given is not None} != {len(self.clocks or [0])}:
+            raise ValueError(
+                "guides, efforts and temperatures must have one entry for each of clocks, or one with steps="
+            )
         checks.positive("reserve", self.reserve)
         self._set("starts", checks.count("starts", self.starts))
         if checks.number("caution", self.caution) < 1:
@@ -89,6 +103,7 @@ class GuidedSplitting(Method):
         ledger, groups = Ledger(engine, self.particles), dealt(self.particles).repeat(self.starts)
         particles, log_weights = engine.start(drawn), np.full(drawn, -math.log(drawn))
         hitting, log_enough, log_best = isinstance(engine.event, Hitting), -math.inf, -math.inf
+        hottest = self.hottest or math.inf
         if hitting:
             ledger.seen(particles.tally.copy(), log_weights, groups)
             _collect(ledger, particles, log_weights, groups)
@@ -108,18 +123,25 @@ class GuidedSplitting(Method):
             count = math.ceil(wanted) if wanted >= 1 else int(engine.rng.random() < wanted)
             if not count:
                 return ledger.close()
-            parents = systematic(lot.merits, count, engine.rng.random())
+            parents = systematic(lot.merits, total(lot.merits), count, engine.rng.random())
             log_merit = lot.log_unit + math.log(lot.total / (count if wanted >= 1 else wanted))
-            log_weights, groups = inherited(parents, lot.log_favours, groups, log_merit)
-            if engine.detailed and to_come > 0.5:
+            log_weights, groups = inherited(parents, lot.log_favours, groups, log_merit, -1.0)
+            if engine.detailed and observe is None and to_come > 0.5:
                 some = parents[:: 1 + count // 255]
                 middle = some[np.argsort(particles.guide[some])[len(some) // 2]]
                 depth = min(log_promise - lot.log_favours[middle], 0.0)
                 ledger.stage(engine.shown_level(particles.guide[middle]), depth, groups)
-            source, particles = particles, engine.advance(particles, parents, paired=True, **stop)
+            source, particles = (
+                particles,
+                engine.advance(particles, parents, paired=True, hottest=hottest, **stop),
+            )
+            if stop["temperature"] > 1:
+                log_weights += particles.log_ratio
+                particles.log_ratio[:] = 0.0
             if hitting:
-                _note_new_highs(ledger, source.tally, parents, particles, log_weights, groups)
                 _collect(ledger, particles, log_weights, groups)
+                if observe is None:  # a pilot has no use for the tail
+                    _note_new_highs(ledger, source.tally, parents, particles, log_weights, groups)
             if observe is not None:
                 observe(source, lot.merits, parents, particles, log_weights)
         if not hitting:
@@ -127,20 +149,22 @@ class GuidedSplitting(Method):
         return ledger.close()
 
     def _slices(self, engine: Any) -> Iterator[tuple[LearnedGuide, float, dict[str, Any]]]:
-        efforts = self.efforts or [1.0] * len(self.guides)
+        ones = [1.0] * len(self.guides)
+        efforts, temperatures = self.efforts or ones, self.temperatures or ones
         if self.clocks is not None:
-            ends = ({"until": clock} for clock in (*self.clocks[1:], math.inf))
-            yield from zip(self.guides, efforts, ends, strict=True)
+            ends = zip((*self.clocks[1:], math.inf), temperatures, strict=True)
+            legs = ({"until": clock, "temperature": temperature} for clock, temperature in ends)
+            yield from zip(self.guides, efforts, legs, strict=True)
             return
         for made in counting(0, self.steps or 1):
             if made > engine.max_steps:
                 raise engine.too_long()
-            yield self.guides[0], efforts[0], {"steps": self.steps}
+            yield self.guides[0], efforts[0], {"steps": self.steps, "temperature": temperatures[0]}
 
 
 def _collect(ledger: Ledger, particles: Particles, log_weights: np.ndarray, groups: np.ndarray) -> None:
-    hits = np.flatnonzero(particles.hit)
-    ledger.hit(particles, hits, log_weights[hits], groups[hits])
+    if len(hits := particles.hit.nonzero()[0]):
+        ledger.hit(particles, hits, log_weights[hits], groups[hits])
 
 
 def _note_new_highs(
@@ -153,9 +177,22 @@ def _note_new_highs(
 ) -> None:
     """For the tail of the highest score: all the hits, and an even sample of the rest."""
     stride = 1 + len(moved) // _TAIL_SAMPLE
-    sample = np.arange(ledger.engine.rng.integers(stride), len(moved), stride)
-    sample = sample[moved.guide[sample] < math.inf]
-    chosen = np.append(sample, np.flatnonzero(moved.hit))
-    chosen_weights = log_weights[chosen]
-    chosen_weights[: len(sample)] += math.log(stride)
-    ledger.rise(before[parents[chosen]], moved.tally[chosen], chosen_weights, groups[chosen])
+    first = int(ledger.engine.rng.random() * stride)
+    chosen, chosen_weights = _hits_and_sample(moved.guide, log_weights, first, stride)
+    ledger.rise(
+        before.take(parents.take(chosen)), moved.tally.take(chosen), chosen_weights, groups.take(chosen)
+    )
+
+
+@jit.cached
+def _hits_and_sample(
+    guides: np.ndarray, log_weights: np.ndarray, first: int, stride: int
+) -> tuple[np.ndarray, np.ndarray]:
+    chosen, weights, count = np.empty(len(guides), np.int64), np.empty(len(guides)), 0
+    for i in range(first, len(guides), stride):
+        if guides[i] < math.inf:
+            chosen[count], weights[count], count = i, log_weights[i] + math.log(stride), count + 1
+    for i in range(len(guides)):
+        if guides[i] == math.inf:
+            chosen[count], weights[count], count = i, log_weights[i], count + 1
+    return chosen[:count], weights[:count]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rarely.methods.rounding import significant
 from rarely.results.result import Result
 from rarely.theory.design import Plan
 
@@ -28,4 +29,4 @@ def planned_levels(plan: Plan, pilot: Result) -> tuple[tuple[float, ...], tuple[
     wanted = pilot.log10 * np.arange(1, plan.thresholds + 1) / (plan.thresholds + 1)
     chosen = np.unique(abs(logs - wanted[:, None]).argmin(axis=1))
     factors = np.maximum(10 ** -np.diff(logs[chosen], append=pilot.log10), 1.0)
-    return tuple(scores[chosen].tolist()), tuple(float(f"{factor:.4g}") for factor in factors)
+    return tuple(scores[chosen].tolist()), tuple(significant(factor, 4) for factor in factors)

@@ -21,8 +21,8 @@ from rarely.engines.supply import PREPARATION, Supply
 from rarely.events import SteadyState
 from rarely.methods.fixed_splitting import checked_factors, factors_for
 from rarely.methods.method import Method, heights, ordered_levels
+from rarely.methods.retrials import Stretch, Trials
 from rarely.methods.settling import Settled, on_grid, settle
-from rarely.methods.trials import Stretch, Trials
 from rarely.results.ledger import Ledger, Run, dealt
 
 PLAIN_WINDOW = 2.0  # burn-ins; with no splitting, a shorter window would cost less than its burn-in

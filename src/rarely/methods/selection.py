@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rarely import jit
+from rarely.results.weights import exponentiate, total
 
 SCHEMES = ("multinomial", "systematic", "stratified", "residual")
+_CHUNK = 1024
 
 
 class Drawn(NamedTuple):
@@ -21,7 +23,7 @@ class Drawn(NamedTuple):
 
 def resample(weights: np.ndarray, count: int, scheme: str, rng: np.random.Generator) -> Drawn:
     if scheme == "systematic":
-        return Drawn(systematic(weights, count, rng.random()), 0)
+        return Drawn(systematic(weights, total(weights), count, rng.random()), 0)
     if scheme == "stratified":
         return Drawn(at_points(weights, (np.arange(count) + rng.random(count)) / count), 0)
     if scheme == "multinomial":
@@ -40,16 +42,26 @@ def at_points(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 @jit.cached
-def systematic(weights: np.ndarray, count: int, offset: float) -> np.ndarray:
-    """The particles at the shares (offset + k) / count, found with no branch to mispredict."""
+def systematic(weights: np.ndarray, whole: float, count: int, offset: float) -> np.ndarray:
+    """The particles at the shares (offset + k) / count of the weights' sum, `whole`, found with no branch."""
+    if not 0 < whole < math.inf:
+        raise ValueError("the weights of the particles have no finite sum")
     last = len(weights) - 1
     while last > 0 and weights[last] == 0:
         last -= 1
-    scale, passed = count / _total(weights), 0.0
-    firsts = np.zeros(count + 1, np.int32)  # the particle whose copies begin at each place, if any
-    for i in range(last):
-        passed += weights[i]
-        firsts[min(np.uint64(np.int64(np.ceil(passed * scale - offset))), np.uint64(count))] = i + 1
+    # In whole numbers, an addition need not wait for the last. A copy is 2^bits of them.
+    bits = np.uint64(61 - math.ceil(math.log2(count + 1)))
+    copy = float(np.uint64(1) << bits)
+    unit, passed = 1 / whole, np.uint64(copy) - np.uint64(min(offset * copy + 1, copy))
+    firsts = np.zeros(count + 2, np.int32)  # the particle whose copies begin at each place, if any
+    shares = np.empty(_CHUNK, np.uint64)
+    for start in range(0, last, _CHUNK):
+        part = weights[start : min(start + _CHUNK, last)]
+        for i in range(len(part)):
+            shares[i] = np.int64(part[i] * unit * (count * copy))
+        for i in range(len(part)):
+            passed += shares[i]
+            firsts[passed >> bits] = start + i + 1
     parents, latest = np.empty(count, np.int64), np.int64(0)
     for k in range(count):
         first = np.int64(firsts[k])
@@ -58,28 +70,33 @@ def systematic(weights: np.ndarray, count: int, offset: float) -> np.ndarray:
 
 
 @jit.cached
-def _total(weights: np.ndarray) -> float:
-    """In four sums, so that an addition need not wait for the last."""
-    a = b = c = d = 0.0
-    whole = len(weights) // 4 * 4
-    for i in range(0, whole, 4):
-        j = np.uint64(i)
-        a, b = a + weights[j], b + weights[j + np.uint64(1)]
-        c, d = c + weights[j + np.uint64(2)], d + weights[j + np.uint64(3)]
-    return a + b + c + d + weights[whole:].sum()
+def inherited(
+    parents: np.ndarray, values: np.ndarray, groups: np.ndarray, base: float, sign: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each copy: `base` plus `sign` times its parent's value, and its parent's group."""
+    passed_on, kin = np.empty(len(parents)), np.empty(len(parents), groups.dtype)
+    for k in range(len(parents)):
+        parent = np.uint64(parents[k])
+        passed_on[k], kin[k] = base + sign * values[parent], groups[parent]
+    return passed_on, kin
 
 
-def favour(
-    log_weights: np.ndarray, log_favours: np.ndarray, count: int, scheme: str, rng: np.random.Generator
-) -> tuple[Drawn, float]:
-    """Select by weight times favour. A copy's log weight is the number returned less its log favour."""
-    merits = log_weights + log_favours
-    best = merits.max()
-    if best == -math.inf:
-        return Drawn(np.empty(0, np.int64), 0), best
-    merits -= best
-    np.exp(merits, out=merits)
-    return resample(merits, count, scheme, rng), best + math.log(merits.sum() / count)
+def favour(log_merits: np.ndarray, count: int, scheme: str, rng: np.random.Generator) -> tuple[Drawn, float]:
+    """Select by merit, and give the log of each copy's share of it. `log_merits` is overwritten."""
+    if scheme == "systematic":  # in one call, since this is most of a cheap model's time
+        parents, log_mean = _favour_systematically(log_merits, count, rng.random())
+        return Drawn(parents, 0), log_mean
+    if (log_unit := exponentiate(log_merits)) == -math.inf:
+        return Drawn(np.empty(0, np.int64), 0), log_unit
+    return resample(log_merits, count, scheme, rng), log_unit + math.log(total(log_merits) / count)
+
+
+@jit.cached
+def _favour_systematically(merits: np.ndarray, count: int, offset: float) -> tuple[np.ndarray, float]:
+    log_unit, whole = exponentiate(merits), total(merits)
+    if not whole:
+        return np.empty(0, np.int64), log_unit
+    return systematic(merits, whole, count, offset), log_unit + math.log(whole / count)
 
 
 def keep_or_redraw(weights: np.ndarray, rng: np.random.Generator) -> Drawn:

@@ -6,15 +6,18 @@ group. The spread of the estimate between groups gives an error bar from one run
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from rarely import jit
 from rarely.engines.engine import BaseEngine
 from rarely.engines.particles import Particles
 from rarely.results.paths import Candidate, Path
 from rarely.results.sketch import NOTHING, Outcomes
 from rarely.results.spread import GROUPS, group_spread, without_drift
+from rarely.results.weights import exponentiate_from
 
 FEW_CARRIERS = 6.0
 STAGE = np.dtype([("level", "f8"), ("log10", "f8"), ("ancestors", "f8"), ("calls", "i8")])
@@ -48,14 +51,19 @@ class Run:
 
 def dealt(particles: int, first: int = 0, count: int | None = None) -> np.ndarray:
     """The groups of a run's starting particles, or of `count` of them from `first` on."""
-    places = np.arange(first, first + (particles if count is None else count))
-    return (places * min(GROUPS, particles) // particles).astype(np.int8)
+    edges = np.minimum(np.maximum(_group_edges(particles) - first, 0), particles if count is None else count)
+    return np.arange(len(edges) - 1, dtype=np.int8).repeat(edges[1:] - edges[:-1])
 
 
 def group_sizes(particles: int) -> np.ndarray:
+    sizes = np.diff(_group_edges(particles)) / particles
+    return np.append(sizes, np.zeros(GROUPS - len(sizes)))
+
+
+@lru_cache(maxsize=64)
+def _group_edges(particles: int) -> np.ndarray:
     count = min(GROUPS, particles)
-    edges = -(-np.arange(count + 1) * particles // count)
-    return np.append(np.diff(edges) / particles, np.zeros(GROUPS - count))
+    return -(-np.arange(count + 1) * particles // count)
 
 
 class Ledger:
@@ -89,31 +97,26 @@ class Ledger:
         log_weights, outcomes = log_weight + particles.log_ratio, self.engine.outcome(particles)
         self.seen(outcomes.copy(), log_weights, groups)
         hits = np.flatnonzero(outcomes >= self.engine.event._target)
-        self.hit(particles, hits, log_weights[hits], groups[hits])
+        self.hit(particles, hits, log_weights.take(hits), groups.take(hits))
 
     def hit(
         self, particles: Particles, hits: np.ndarray, log_weights: np.ndarray, groups: np.ndarray
     ) -> None:
         """The particles at the indices `hits` are in the event, with these whole weights."""
         if len(hits):
-            self.gain(log_weights, groups, particles.clock[hits])
+            self.gain(log_weights, groups, particles.clock.take(hits))
             if self.engine.paths:
                 self.offer(particles, hits, log_weights, groups)
 
-    def gain(self, log_weights: np.ndarray, groups: np.ndarray, clocks: Any = 0.0) -> None:
+    def gain(self, log_weights: np.ndarray, groups: np.ndarray, clocks: np.ndarray | None = None) -> None:
         """Add to the estimate."""
         if (scale := log_weights.max(initial=NOTHING)) > self._scale:
             factor = math.exp(self._scale - scale)
             self._sums *= factor
             self._powers *= (factor**2, factor**4)
             self._scale = scale
-        weights = np.exp(log_weights - self._scale)
-        self._sums[0] += np.bincount(groups, weights, GROUPS)
-        self._sums[1] += np.bincount(groups, weights * clocks, GROUPS)
-        self._hits += len(weights)
-        if self.independent:
-            squares = weights * weights
-            self._powers += squares.sum(), (squares * squares).sum()
+        _add_weights(self._sums, self._powers, log_weights - self._scale, groups, clocks)
+        self._hits += len(log_weights)
 
     def offer(
         self, particles: Particles, hits: np.ndarray, log_weights: np.ndarray, groups: np.ndarray
@@ -142,10 +145,9 @@ class Ledger:
         self, before: np.ndarray, after: np.ndarray, log_weights: np.ndarray, groups: np.ndarray
     ) -> None:
         """The highest scores of unfinished paths rose: for methods that thin paths before they end."""
-        rose = np.flatnonzero(after > before)
-        self.seen(after[rose], log_weights[rose], groups[rose])
-        rose = rose[before[rose] > -math.inf]
-        self._outcomes.add(before[rose], log_weights[rose], groups[rose], sign=-1)
+        reached, (left, weights, kin) = _risers(before, after, log_weights, groups)
+        self.seen(*reached)
+        self._outcomes.add(left, weights, kin, sign=-1)
 
     def redrawn(self, count: float) -> None:
         """This many particles drew their parents independently."""
@@ -155,8 +157,7 @@ class Ledger:
         """For the diagnostics: the particles in `groups` have passed a level that has this probability."""
         self._stage_count += 1
         if self.engine.detailed and len(groups) and self._stage_count % self._stride == 0:
-            counts = np.bincount(groups[:: 1 + len(groups) // 4096])
-            ancestors = counts.sum() ** 2 / float(counts @ counts)
+            ancestors = _effective_groups(groups)
             self._stages.append((level, log_probability / math.log(10), ancestors, self.engine.calls))
             if len(self._stages) == _MOST_STAGES:
                 self._stages, self._stride = self._stages[1::2], 2 * self._stride
@@ -207,3 +208,38 @@ class Ledger:
             path = Path(line.clock.copy(), line.states, 0.0, sign * line.score, nodes, _group=int(group))
             candidates.append(Candidate(priority, weight, path))
         return candidates
+
+
+@jit.cached
+def _add_weights(
+    sums: np.ndarray, powers: np.ndarray, logs: np.ndarray, groups: np.ndarray, clocks: Any
+) -> None:
+    """By group, the weights and their products with the clocks; in all, their squares and fourth powers."""
+    exponentiate_from(logs, 0.0)
+    weights, squares, fourths = logs, 0.0, 0.0
+    for i, weight in enumerate(weights):
+        sums[0, np.uint8(groups[i])] += weight
+        if clocks is not None:
+            sums[1, np.uint8(groups[i])] += weight * clocks[i]
+        squares, fourths = squares + weight**2, fourths + weight**4
+    powers[0], powers[1] = powers[0] + squares, powers[1] + fourths
+
+
+@jit.cached
+def _effective_groups(groups: np.ndarray) -> float:
+    counts = np.zeros(GROUPS)
+    for i in range(0, len(groups), 1 + len(groups) // 2048):
+        counts[groups[i]] += 1
+    return counts.sum() ** 2 / (counts * counts).sum()
+
+
+@jit.cached
+def _risers(before: np.ndarray, after: np.ndarray, log_weights: np.ndarray, groups: np.ndarray) -> Any:
+    """The scores, log weights and groups that those who rose have reached, and those that they left."""
+    rose, count = np.empty(len(after), np.int64), 0
+    for i in range(len(after)):
+        rose[count] = i
+        count += after[i] > before[i]
+    rose = rose[:count]
+    had = rose[before[rose] > -math.inf]
+    return (after[rose], log_weights[rose], groups[rose]), (before[had], log_weights[had], groups[had])

@@ -5,7 +5,10 @@ spread; with few, from each run's genealogy, unless the runs disagree by more th
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -42,11 +45,8 @@ class Pool:
         self._numbers.append(tuple(getattr(run, name) for name in _NUMBERS))
         self._durations.append(run.durations.sum())
         self.lowest, self.highest = min(self.lowest, run.lowest), max(self.highest, run.highest)
-        self.hits, self.calls, self.legs = (
-            self.hits + (run.hits or 0),
-            self.calls + run.calls,
-            self.legs + run.legs,
-        )
+        self.hits += run.hits or 0
+        self.calls, self.legs = self.calls + run.calls, self.legs + run.legs
         for note in run.notes:
             self.notes[note] = self.notes.get(note, 0) + 1
         self._candidates += [one._replace(path=replace(one.path, _run=index)) for one in run.candidates]
@@ -118,7 +118,7 @@ class Pool:
             totals *= weights
         return np.array([totals[weights > 0] / weights[weights > 0], weights[weights > 0]])
 
-    def law(self, sign: float, covered_to: float) -> Law | None:
+    def law_maker(self, sign: float, covered_to: float) -> Callable[[], Law] | None:
         count, outcomes, drift = len(self), self._by_run, 0.0
         if count >= MANY_RUNS:
             sizes = np.bincount(np.arange(count) % GROUPS) / count
@@ -128,10 +128,9 @@ class Pool:
             drift = sum(run.drift for run in self.first) / count**2
             for run in self.first:
                 outcomes.absorb(run.outcomes)
-        if (total := outcomes.sketch()) is None:
+        if outcomes.is_empty:
             return None
-        mean = Sketch(total.knots, total.log_scales - math.log(count), total.masses)
-        return Law(mean, sizes, drift, sign, self.target, covered_to)
+        return partial(_mean_law, outcomes, count, sizes, drift, sign, self.target, covered_to)
 
     def paths(self) -> tuple[paths.Path, ...]:
         kept = paths.weighted(self._candidates, self.wanted_paths)
@@ -139,6 +138,12 @@ class Pool:
 
     def stages(self) -> np.ndarray:
         return self.first[0].stages if self.first else np.empty(0, STAGE)
+
+
+def _mean_law(outcomes: Outcomes, runs: int, *description: Any) -> Law:
+    total = outcomes.sketch()
+    assert total is not None
+    return Law(Sketch(total.knots, total.log_scales - math.log(runs), total.masses), *description)
 
 
 def _shares(logs: np.ndarray) -> tuple[np.ndarray, float]:

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,14 @@ class Result(Curves, Shown):
     _log_runs: np.ndarray
     _run_calls: np.ndarray
     _durations: np.ndarray  # see Pool.durations
-    _law: Law | None
+    _make_law: Callable[[], Law] | None  # it can cost a third of a cheap run, so it waits to be needed
     _paths: tuple[Path, ...] | None  # None if none were asked for
     _means: dict[str, np.ndarray] = field(default_factory=dict)
     _versions: dict[str, str] = field(default_factory=versions)
+
+    @cached_property
+    def _law(self) -> Law | None:
+        return None if self._make_law is None else self._make_law()
 
     @property
     def probability(self) -> float:

@@ -13,6 +13,7 @@ from rarely import jit
 from rarely.engines.particles import LARGEST
 from rarely.results.knots import located
 from rarely.results.spread import GROUPS
+from rarely.results.weights import exponentiate_from
 
 MOST_KNOTS = 768
 NOTHING = -1e300  # the log scale of a row without weight; unlike -inf, it can be subtracted
@@ -23,9 +24,8 @@ _BUFFERED = 2**18
 class Sketch:
     knots: np.ndarray
     log_scales: np.ndarray  # two rows a knot: at or over it, and over it
-    masses: (
-        np.ndarray
-    )  # for each row, a column a group in units of its scale, then the sum of squared weights
+    # For each row, a column a group in units of its scale, and then the sum of the squared weights.
+    masses: np.ndarray
 
     def rows(self, at: np.ndarray, strict: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The log scales and masses of the tail at these scores."""
@@ -86,6 +86,10 @@ class Outcomes:
         self._kept, self._count = kept, 0
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = []
         self._sketch: Sketch | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._count and self._sketch is None
 
     def add(self, values: np.ndarray, log_weights: np.ndarray, groups: np.ndarray, sign: int = 1) -> None:
         self._wait(values, log_weights, groups, np.full(len(values), sign, np.int8))
@@ -162,8 +166,11 @@ def _cumulate(
         scales[cells[i]] = max(scales[cells[i]], log_weights[i])
     for row in range(rows - 2, -1, -1):
         scales[row] = max(scales[row], scales[row + 1])
+    weights = np.empty(len(values))
     for i in range(len(values)):
-        weight = math.exp(log_weights[i] - scales[cells[i]])
+        weights[i] = log_weights[i] - scales[cells[i]]
+    exponentiate_from(weights, 0.0)
+    for i, weight in enumerate(weights):
         masses[cells[i], np.uint8(groups[i])] += signs[i] * weight
         masses[cells[i], GROUPS] += signs[i] * weight * weight
     for row in range(rows - 2, -1, -1):

@@ -46,10 +46,8 @@ class Crew:
 
     def run(self, number: int, allowance: int, threads: int) -> Run:
         options = {"allowance": allowance, "paths": self.paths, "threads": threads, "detailed": number == 0}
-        engine, began = (
-            self.supply.engine(RUNS, number, self.method._proposal, **options),
-            time.perf_counter(),
-        )
+        engine = self.supply.engine(RUNS, number, self.method._proposal, **options)
+        began = time.perf_counter()
         run = self.method._run(engine)
         seconds = time.perf_counter() - began
         worked = engine.backend.seconds if isinstance(engine.backend, Relay) else seconds

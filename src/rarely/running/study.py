@@ -82,7 +82,7 @@ class Study:
             _log_runs=pool.column("log_probability"),
             _run_calls=pool.column("calls").astype(np.int64),
             _durations=durations,
-            _law=pool.law(event._sign, event._target if isinstance(event, Hitting) else math.inf),
+            _make_law=pool.law_maker(event._sign, event._target if isinstance(event, Hitting) else math.inf),
             _paths=pool.paths() if self.paths else None,
             _means=pool.means,
         )

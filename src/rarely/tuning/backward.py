@@ -13,7 +13,8 @@ import numpy as np
 
 from rarely.events import Hitting
 from rarely.methods.learned_guide import LearnedGuide, summed, term_table
-from rarely.tuning.moves import Moves, informative, rounded, rounded_knots
+from rarely.methods.rounding import rounded, rounded_knots
+from rarely.tuning.moves import Moves, informative
 from rarely.tuning.residuals import Residuals, line, telling_terms
 from rarely.tuning.warp import Warp
 
@@ -34,9 +35,8 @@ def fit_backward(event: Any, slices: list[Moves], count: int, depth: float, *, c
     `depth` is minus the log of the probability, as far as it is known.
     """
     filled = [moves for moves in slices if np.count_nonzero(~moves.failed) > 1] or slices[:1]
-    slices = [moves if len(moves.hit) > 1 else filled[-1] for moves in slices] + filled[-1:] * (
-        count - len(slices)
-    )
+    missing = count - len(slices)
+    slices = [moves if len(moves.hit) > 1 else filled[-1] for moves in slices] + filled[-1:] * missing
     ramps = _ramps(slices) if coordinates else []
     warp = Warp.suiting(event, slices) if not ramps else Warp()
     slices, target = [warp.of_moves(moves) for moves in slices], float(warp.forth(event._target))
@@ -100,9 +100,8 @@ def _ramps(slices: list[Moves]) -> list[tuple[float, ...]]:
     for row in [0, *rows] if rows else []:
         middle, span = np.median(inputs[row]), np.ptp(inputs[row]) or 1.0
         single[row] = (row, *rounded([middle - _REACH * span, middle + _REACH * span], span))
-    if (
-        single
-    ):  # the guide's ramp ends where the fit has put its sentinels, so that the runs put them there too
+    if single:
+        # The guide's ramp ends where the fit has put its sentinels, so that the runs put them there too.
         lowest = min(part[0].min() for moves in slices for part in (moves.before, moves.after))
         single[0] = (0, float(lowest), single[0][2])
     pairs = combinations_with_replacement(rows, 2) if len(rows) <= 4 else [(row, row) for row in rows[:16]]

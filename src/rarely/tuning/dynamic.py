@@ -11,7 +11,7 @@ from rarely.methods.monte_carlo import MonteCarlo
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.stationary import learn_stationary
 from rarely.tuning.timed import learn_timed
-from rarely.tuning.trials import Spent, Trial, Trials
+from rarely.tuning.trials import Spent, Trial, Trials, caution_for
 
 # A selection costs as much as several compiled steps, and next to nothing beside an uncompiled one.
 _SLICE_NOISE = {"compiled": 0.7, "vectorized": 0.4, "python": 0.3}
@@ -36,6 +36,8 @@ def choose_dynamic(pilot: Pilot) -> Method:
     found = [trial for trial in trials.done if trial.found]
     if not found:
         return _unlearned(trials)
+    # The variance of a trial with few ancestors may be far over what it shows.
+    found = [trial for trial in found if trial.sound or isinstance(trial.method, MonteCarlo)] or found
     best = min(found, key=lambda trial: trials.work_of(trial) * _complexity(trial, pilot.attempt))
     return _monte_carlo(trials, best) if isinstance(best.method, MonteCarlo) else trials.sized(best)
 
@@ -68,7 +70,8 @@ def _complexity(trial: Trial, attempt: int) -> float:
     """A handicap for the time that a call takes, and for the risk that a guide has missed something."""
     if not isinstance(trial.method, GuidedSplitting):
         return 0.3 / 20**attempt if isinstance(trial.method, MonteCarlo) else 3.0
-    return _SIMPLER if any(guide.terms for guide in trial.method.guides) else 1.0
+    has_terms = any(guide.terms for guide in trial.method.guides)
+    return caution_for(trial.heaviness) * (_SIMPLER if has_terms else 1.0)
 
 
 def _monte_carlo(trials: Trials, plain: Trial) -> Method:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rarely.engines.engine import Engine
 from rarely.engines.sums import real_columns
+from rarely.methods.rounding import significant
 from rarely.methods.settling import Settled, on_grid
 
 _WORTH_IT = 0.06  # the least share of the variance that the state must explain beyond the score
@@ -44,7 +45,7 @@ def lookahead_weights(engine: Engine, settled: Settled, unforeseen: float = 0.25
     weights = np.zeros(columns.shape[1])
     slopes = np.where(abs(slopes) > _CLEAR * errors, slopes, 0.0) / units[kept]
     weights[places[np.array(kept[1:]) - 1]] = engine.event._sign * slopes[1:] / slopes[0]
-    return tuple(float(f"{weight:.2g}") for weight in np.trim_zeros(weights, "b")) or None
+    return tuple(significant(weight, 2) for weight in np.trim_zeros(weights, "b")) or None
 
 
 def _independent(inputs: np.ndarray) -> list[int]:

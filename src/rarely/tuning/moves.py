@@ -50,13 +50,15 @@ class Recorder:
         moved: Particles,
         log_weights: np.ndarray,
     ) -> None:
-        if not self._slices:
+        if not self._seen:
             self.start_variance = float(np.var(merits / merits.mean()))
         elif len(merits) > _GAINS:
             gains = np.append(self._gains, merits / merits.mean())
             self._gains = np.partition(gains, -_GAINS)[-_GAINS:]
-        chosen = np.arange(-self._seen % self._stride, len(moved), self._stride)
-        self._seen += len(moved)
+        first, self._seen = -self._seen % self._stride, self._seen + len(moved)
+        if not self._room:
+            return
+        chosen = np.arange(first, len(moved), self._stride)
         counts = np.full(len(chosen), float(self._stride))
         if self._leaps and self._stride > 1 and len(moved) > 4 * self._leaps:
             with np.errstate(invalid="ignore", over="ignore"):
@@ -131,23 +133,6 @@ def informative(inputs: np.ndarray) -> list[int]:
         if np.ptp(inputs[row]) > 0 and sample[row].any() and abs(sample[kept] @ sample[row]).max() < 1 - 1e-9:
             kept.append(row)
     return kept[1:]
-
-
-def rounded(values: Any, scale: float | None = None) -> list[float]:
-    """To 4 digits of `scale`, or 6 of their own: short to print, and free of rounding noise."""
-    if scale is None:
-        return [float(f"{value:.6g}") for value in np.ravel(values)]
-    digits = 3 - int(np.floor(np.log10(scale))) if 0 < scale < np.inf else 300
-    return [round(float(value), digits) + 0.0 for value in np.ravel(values)]
-
-
-def rounded_knots(values: np.ndarray) -> np.ndarray:
-    """Distinct and in order, each rounded to a small part of the gap beside it."""
-    knots = np.unique(values)
-    knots = knots[np.diff(knots, prepend=-np.inf) > 1e-13 * abs(knots)]
-    gaps = np.diff(knots, prepend=-np.inf, append=np.inf)
-    nearest = np.minimum(gaps[:-1], gaps[1:])
-    return np.unique([rounded(knot, 10 * gap)[0] for knot, gap in zip(knots, nearest, strict=True)])
 
 
 def _tamer(values: np.ndarray, usual: float) -> Any:

@@ -9,8 +9,10 @@ import numpy as np
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.learned_guide import LearnedGuide
+from rarely.methods.rounding import rounded, rounded_knots
 from rarely.tuning.harmonic import fit_harmonic, slice_noise
-from rarely.tuning.moves import Recorder, informative, joined, rounded, rounded_knots
+from rarely.tuning.heat import WORTH_A_TRIAL, best_temperatures
+from rarely.tuning.moves import Moves, Recorder, informative, joined
 from rarely.tuning.trials import Trial, Trials
 
 _LEAST_PARTICLES = 400
@@ -40,6 +42,7 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
         max(_LEAST_PARTICLES, scout.method.particles), scout.run.calls / scout.method.particles / 4
     )
     method, made = GuidedSplitting(particles, (guide,), steps=steps, reserve=reserve), []
+    remembered, hot = None, list[Trial]()
     for number in range(_MOST_ROUNDS):
         recorder = Recorder(trials.event, _KEPT_MOVES)
         made.append(trial := trials.run(method, recorder))
@@ -47,19 +50,39 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
         if not slices:
             break
         moves = joined(slices)
-        factor = float(np.clip(noise / max(slice_noise(moves, guide), 1e-9), 1 / 8, 8))
+        noisiness = slice_noise(moves, guide)
+        factor = float(np.clip(noise / max(noisiness, 1e-9), 1 / 8, 8))
         settled = 0.7 < factor < 1.4 or (steps == 1 and factor < 1.5)
         # The state's numbers, which enter from the second fit on, get two tries.
         tried = number > 2 or not informative(moves.before)
+        if number and settled and (temperature := _temperature(trials, steps, noisiness)) > 1:
+            size = trials.next_size(hot[-1], _LEAST_PARTICLES) if hot else method.particles
+            hot += trials.run_heated(replace(method, particles=size, temperatures=(temperature,)))
+            if tried and trials.have_heated_enough(hot):
+                break
         if tried and trials.have_enough(made, patient=insist) and (settled or number > 3):
             break
         steps = steps if settled else max(round(steps * factor), 1)
         if trial.found:
-            guide = fit_harmonic(moves, guide, coordinates=number > 0)
+            remembered = _with_earlier(moves, remembered)
+            guide = fit_harmonic(remembered, guide, coordinates=number > 0)
         particles = trials.next_size(trial, _LEAST_PARTICLES)
         starts = trials.starts_for(recorder, particles)
         method = replace(method, particles=particles, guides=(guide,), steps=steps, starts=starts)
-    return made
+    return made + hot
+
+
+def _temperature(trials: Trials, steps: int, noise: float) -> float:
+    """1, unless single steps are so noisy that drawing them wider promises much."""
+    (temperature,), (left,) = best_temperatures(np.array([noise]), np.array([trials.heated_normals * steps]))
+    return float(temperature) if WORTH_A_TRIAL * math.expm1(left) < math.expm1(noise) else 1.0
+
+
+def _with_earlier(moves: Moves, earlier: Moves | None) -> Moves:
+    """A good guide keeps its particles in a narrow band. Earlier moves still tell what lies beside it."""
+    if earlier is None or len(earlier.before) != len(moves.before):
+        return moves
+    return joined([moves, earlier.take(slice(None, None, 2))])
 
 
 def _from_levels(event: Any, scout: Trial) -> LearnedGuide:

@@ -12,6 +12,7 @@ from rarely.engines.lookahead import Lookahead
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.restart import PLAIN_WINDOW, Restart, steady_state
+from rarely.methods.rounding import significant
 from rarely.results.pool import Pool
 from rarely.results.spread import Precision
 from rarely.tuning.inertia import lookahead_weights
@@ -108,10 +109,8 @@ class _Tuner:
             return design  # the calls are dear, and there is no other guide to try
         method, pool = self._sized(design, _TRIAL_VARIANCE, 0), Pool(self.scout.event._target)
         pool.add(run := method._run(self._engine(method.lookahead)))
-        precision, time = (
-            pool.precision(),
-            method.particles * (method.window or 0.0) / self.scout.event.model.dt,
-        )
+        precision = pool.precision()
+        time = method.particles * (method.window or 0.0) / self.scout.event.model.dt
         # The spread between roots stops at 1 as they dwindle to one, and the truth does not.
         variance = max(min(run.variance / max(1 - run.variance, 0.1), 10.0) * time, design.variance)
         variance = variance if precision.carriers else 10.0 * time
@@ -149,8 +148,8 @@ class _Tuner:
 
 
 def _rounded(number: float) -> float:
-    return float(f"{number:.3g}")
+    return significant(number, 3)
 
 
 def _roots(count: float) -> int:
-    return max(64, int(float(f"{count:.2g}")))
+    return max(64, int(significant(count, 2)))

@@ -12,8 +12,9 @@ import numpy as np
 from rarely.engines.engine import Engine
 from rarely.engines.particles import Particles
 from rarely.methods.fixed_splitting import MOST_PATHS
+from rarely.methods.retrials import Trials
+from rarely.methods.rounding import significant
 from rarely.methods.settling import Settled, on_grid
-from rarely.methods.trials import Trials
 
 _CHANCE = 0.25  # of reaching a level from the one before
 _ENTRIES = 100  # to each level, in a round
@@ -152,5 +153,5 @@ def _climb(engine: Engine, particles: Particles, floor: float) -> tuple[np.ndarr
 
 def _tidy(under: float, at: float) -> float:
     """The number with the fewest digits that is over `under` and not over `at`."""
-    shortened = (float(f"{at:.{digits}g}") for digits in range(1, 18))
+    shortened = (significant(at, digits) for digits in range(1, 18))
     return next(number for number in shortened if under < number <= at)

@@ -9,9 +9,11 @@ import numpy as np
 from rarely.events import Endpoint, Hitting
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.learned_guide import LearnedGuide
+from rarely.methods.rounding import rounded, rounded_knots
 from rarely.models.dynamic import Jump
 from rarely.tuning.backward import Fit, fit_backward
-from rarely.tuning.moves import Recorder, rounded, rounded_knots
+from rarely.tuning.heat import WORTH_A_TRIAL, best_temperatures
+from rarely.tuning.moves import Recorder
 from rarely.tuning.trials import Trial, Trials
 
 _MOST_SLICES = 1000
@@ -30,7 +32,7 @@ def learn_timed(trials: Trials, calls_each: float, noise: float, *, coordinates:
     clocks = _on_grid(event, event._horizon * shares)
     particles = trials.affordable(_LEAST_PARTICLES, calls_each)
     method, made = GuidedSplitting(particles, (flat,) * len(clocks), clocks=clocks), list[Trial]()
-    had_another = any(trial.sound for trial in trials.done)
+    had_another, hot = any(trial.sound for trial in trials.done), list[Trial]()
     for number in range(_MOST_ROUNDS):
         count = len(method.guides)
         room = max(min(4000 * count, 300_000), 1500 * count)
@@ -47,10 +49,17 @@ def learn_timed(trials: Trials, calls_each: float, noise: float, *, coordinates:
         if isinstance(event, Hitting) and too_many and fit.slopes.min() < 1 - 2 * _FORGETTING:
             break
         particles = min(trials.next_size(trial, _LEAST_PARTICLES), method.particles * (4 if number else 2))
-        method = replace(
-            _resliced(event, method, fit, parts, particles), starts=trials.starts_for(recorder, particles)
-        )
-    return made[1:]
+        method, noises = _resliced(event, method, fit, parts, particles)
+        method = replace(method, starts=trials.starts_for(recorder, particles))
+        # Guides are fitted to the model's own moves alone, so heated trials are made on the side.
+        if number and (heated := _heated(trials, method, noises)) is not None:
+            size = (
+                trials.next_size(hot[-1], _LEAST_PARTICLES) if hot else max(particles // 4, _LEAST_PARTICLES)
+            )
+            hot += trials.run_heated(replace(heated, particles=size))
+            if trials.have_heated_enough(hot):
+                break
+    return made[1:] + hot
 
 
 def _parts(event: Any, method: GuidedSplitting, fit: Fit, noise: float, least: float) -> np.ndarray:
@@ -65,21 +74,35 @@ def _parts(event: Any, method: GuidedSplitting, fit: Fit, noise: float, least: f
 
 def _resliced(
     event: Any, method: GuidedSplitting, fit: Fit, parts: np.ndarray, particles: int
-) -> GuidedSplitting:
-    """Slices of equal noise, each with the guide that was fitted nearest to its beginning."""
+) -> tuple[GuidedSplitting, np.ndarray]:
+    """Slices of nearly equal noise, each with the guide fitted nearest to its beginning; and their noises."""
     old, progress = np.append(method.clocks or (), event._horizon), np.append(0.0, np.cumsum(parts))
     count = int(np.clip(math.ceil(progress[-1] - 1e-9), min(12, len(parts)), _MOST_SLICES))
     clocks = _on_grid(event, np.interp(np.linspace(0, progress[-1], count + 1), progress, old))
     nearest = np.rint(np.interp(clocks, old[:-1], np.arange(len(parts)))).astype(int)
-    efforts = None
-    if isinstance(event, Endpoint) and fit.noises.any():
-        # Each slice deserves particles as the root of its variance over its cost (Neyman 1934).
-        ends = np.append(clocks, event._horizon)
-        noises = np.diff(np.interp(ends, old, np.append(0.0, np.cumsum(fit.noises))))
-        worth = np.sqrt(np.expm1(np.minimum(noises, 8.0)) / np.diff(ends))
-        shares = 1.2 * worth / np.average(worth, weights=np.diff(ends) * worth)
-        efforts = tuple(rounded(np.clip(shares, _LEAST_EFFORT, 2.0), 10.0))
-    return GuidedSplitting(particles, tuple(fit.guides[k] for k in nearest), clocks=clocks, efforts=efforts)
+    noises = np.diff(np.interp(np.append(clocks, event._horizon), old, np.append(0.0, np.cumsum(fit.noises))))
+    guides, efforts = tuple(fit.guides[k] for k in nearest), _efforts(event, clocks, noises)
+    return GuidedSplitting(particles, guides, clocks=clocks, efforts=efforts), noises
+
+
+def _heated(trials: Trials, method: GuidedSplitting, noises: np.ndarray) -> GuidedSplitting | None:
+    """None where it promises little."""
+    steps = np.diff(method.clocks or (), append=trials.event._horizon)
+    temperatures, left = best_temperatures(noises, trials.heated_normals * steps)
+    if WORTH_A_TRIAL * np.expm1(np.minimum(left, 8.0)).sum() >= np.expm1(np.minimum(noises, 8.0)).sum():
+        return None
+    efforts = _efforts(trials.event, method.clocks, left)
+    return replace(method, temperatures=tuple(temperatures.tolist()), efforts=efforts)
+
+
+def _efforts(event: Any, clocks: Any, noises: np.ndarray) -> tuple[float, ...] | None:
+    """Each slice deserves particles as the root of its variance over its cost (Neyman 1934)."""
+    if not isinstance(event, Endpoint) or not noises.any():
+        return None
+    spans = np.diff(clocks, append=event._horizon)
+    worth = np.sqrt(np.expm1(np.minimum(noises, 8.0)) / spans)
+    shares = 1.2 * worth / np.average(worth, weights=spans * worth)
+    return tuple(rounded(np.clip(shares, _LEAST_EFFORT, 2.0), 10.0))
 
 
 def _on_grid(event: Any, clocks: np.ndarray) -> tuple[float, ...]:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rarely.errors import WorkStopped
+from rarely.errors import ModelError, WorkStopped
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
+from rarely.methods.rounding import significant
 from rarely.results.ledger import Run
 from rarely.results.pool import Pool
 from rarely.results.spread import Precision
@@ -22,6 +23,7 @@ _SOUND_CARRIERS = 8.0
 # How many calls the pilot may spend on larger and larger trials that have not yet made sense.
 _PATIENCE = {"compiled": 10**9, "vectorized": 10**8, "python": 5 * 10**6}
 _TRACED = 3e6  # calls in a run whose paths are kept; their surviving lines take about 40 bytes a call
+_UNLIKELIER = 16.0  # in the log; it allows for many draws, and for a trial that came out high
 _MOST_STARTS = 24
 _LEAST_CAUTION = 1.1  # stopping on accuracy favours the error bars that happen to be small
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
@@ -64,10 +66,19 @@ class Trial:
         return self.variance * self.run.calls
 
 
+def caution_for(heaviness: float) -> float:
+    """With heavy-tailed gains, most runs are a little low and agree too well.
+
+    The factor that makes up for it is empirical: it was set on sums of skewed steps and of large ones.
+    """
+    return min(max(math.exp(7 * (heaviness - 0.46)), _LEAST_CAUTION), 5.0)
+
+
 class Trials:
     def __init__(self, pilot: Pilot) -> None:
         self.pilot, self.supply, self.event = pilot, pilot.supply, pilot.supply.event
         self.mode = self.supply.backend().mode
+        self.heated_normals: int = getattr(self.supply.backend(), "heated_normals", 0)
         self.done: list[Trial] = []
         self._began, self._earlier = time.perf_counter(), self.supply.scouting_calls
         self._goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
@@ -97,6 +108,17 @@ class Trials:
         self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began, heaviness))
         self.pilot.log_least = max(self.pilot.log_least, self.done[-1].log_least)
         return self.done[-1]
+
+    def run_heated(self, method: GuidedSplitting) -> list[Trial]:
+        """Empty if the model fails on the longer steps, which it is then spared from now on."""
+        # Single draws beyond this must be no part of the event, or the runs would miss them and not know.
+        depth = -max(trial.run.log_probability for trial in self.done)
+        hottest = significant(depth + _UNLIKELIER, 3) if depth < math.inf else None
+        try:
+            return [self.run(replace(method, hottest=hottest), Recorder(self.event, 0))]
+        except ModelError:
+            self.heated_normals = 0
+            return []
 
     def affordable(self, particles: float, calls_each: float, least: int = 16) -> int:
         """No more particles than leave room in the budget for a few more trials."""
@@ -129,6 +151,12 @@ class Trials:
         # A trial with the calls that would have made a rival sound, and more, cannot be its equal.
         beaten = bool(rivals) and last.run.calls > 0.7 * min(rivals) * _SOUND_CARRIERS
         return len(made) > 2 and (beaten or not (self.is_patient(last) and (patient or len(made) < 4)))
+
+    def have_heated_enough(self, hot: list[Trial]) -> bool:
+        """Also where the runs will cost so little that more trials could not pay for themselves."""
+        if not hot or not hot[-1].sound:
+            return False
+        return self.have_enough(hot) or self.work_of(hot[-1]) / self._goal < 6 * self.calls
 
     def is_patient(self, trial: Trial) -> bool:
         """Is a larger trial still worth making? Less so while the event has never been seen."""
@@ -166,16 +194,13 @@ class Trials:
             left = pilot.max_seconds - (time.perf_counter() - self._began)
             particles = min(particles, left / (self._seconds_a_call() * calls_each) / (2 * parts))
         pilot.patience = 40 * max(needed, 20 * particles) * calls_each if trial.sound else 6 * self.calls
-        return replace(method, particles=max(int(float(f"{particles:.2g}")), 2))
+        return replace(method, particles=max(int(significant(particles, 2)), 2))
 
     def _caution(self, chosen: Trial) -> float:
-        """With heavy-tailed gains, most runs are a little low and agree too well.
-
-        The factor that makes up for it is empirical: it was set on sums of skewed steps and of large ones.
-        """
+        """One measure of heaviness is noisy, so those of its close rivals count too."""
         rivals = [trial for trial in self.done if trial.heaviness and trial.work < 3 * chosen.work]
         heaviness = np.mean([trial.heaviness for trial in [chosen, *rivals]])
-        return round(float(np.clip(math.exp(7 * (heaviness - 0.46)), _LEAST_CAUTION, 5.0)), 1)
+        return round(caution_for(float(heaviness)), 1)
 
     def _seconds_a_call(self) -> float:
         return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rarely.engines.compiled.eligibility import suits_lockstep
 from rarely.engines.compiled.functions import NotCompilable
 from rarely.engines.compiled.kernels import kernels_for, potential_kernel
 from rarely.engines.compiled.lockstep import LANES, NOTE_OFFSET
+from rarely.engines.compiled.rng.stream import EXPONENTIAL, NORMAL
 from rarely.engines.compiled.threads import on_threads
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import DOING, FUNCTIONS, WHEN
@@ -23,6 +25,10 @@ from rarely.models import states
 _WORTH_A_THREAD = 150e-6  # seconds of work; waking a thread costs about a third of it
 _CACHE_LINES = 256  # bytes of padding, so that two threads never write to one cache line
 _NO_TRAIL = (np.empty(0, np.uint8), np.empty((ROWS, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
+
+# glibc hands freed memory back to the system, and takes a page fault for each 4 kB of the next leg's arrays,
+# until it has seen a larger block freed. This one is never touched.
+np.empty(2**24, np.uint8)
 
 
 class CompiledBackend(DynamicBackend):
@@ -39,6 +45,18 @@ class CompiledBackend(DynamicBackend):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledBackend, (self.dynamics,)
+
+    @cached_property
+    def _lockstep(self) -> Any:
+        return self.kernels.lockstep()
+
+    @property
+    def heated_normals(self) -> int:  # type: ignore[override]
+        """The exponentials of a Jump or of a bridge do not move the state."""
+        rations = self.kernels.rations()
+        if rations is None or self.dynamics.bridged or self.dynamics.moves is not None:
+            return 0
+        return rations[NORMAL] + 2 * rations[EXPONENTIAL]
 
     def block_size(self, count: int) -> int:
         return min(LANES, max(4, count // 32))
@@ -119,7 +137,7 @@ class CompiledBackend(DynamicBackend):
             out.table,
         )
         settings, counters = loop.settings(leg, len(trail[2])), np.zeros(loop.COUNTERS, np.int64)
-        kernel = (suits_lockstep(leg) and self.kernels.lockstep()) or self.kernels.loop
+        kernel = (suits_lockstep(leg) and self._lockstep) or self.kernels.loop
 
         def work() -> tuple[int, np.ndarray, np.ndarray]:
             memory = np.empty(NOTE_OFFSET + self._work_bytes, np.uint8)

@@ -1,6 +1,7 @@
 """Which models and legs go in lockstep. It follows from them alone, so every machine gives the same bits."""
 
 import copy
+import math
 import re
 import warnings
 from typing import Any
@@ -24,7 +25,8 @@ _CROOKED = re.compile(r"picklebuf|call [^@%\n]*@(?!llvm\.|NRT_(inc|dec)ref)|@llv
 def suits_lockstep(leg: Leg) -> bool:
     count, columns = leg.shape
     alike = leg.rungs == 1 and columns == 1
-    return alike and count >= _WORTH_COMPILING and not np.isnan(leg.source.table[SCORE, 0])
+    wanted = count >= _WORTH_COMPILING or leg.temperature > 1
+    return alike and wanted and not math.isnan(leg.source.table[SCORE, 0])
 
 
 def rations_for(dynamics: Dynamics, layout: Layout, compiled: dict[str, Any]) -> Rations | None:

@@ -94,6 +94,23 @@ def copier(stride: int) -> Any:
     return copy
 
 
+@intrinsic
+def shifted(_: Any, start: Any, places: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return start(start, types.int64), emit
+
+
+@intrinsic
+def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cgutils.raw_memcpy(builder, *arguments, 1)
+        return context.get_dummy_value()
+
+    return types.none(target, source, types.int64), emit
+
+
 def room_for(size: int) -> Any:
     """(heap) -> `size` bytes: on the stack if that is few, else the heap's."""
 

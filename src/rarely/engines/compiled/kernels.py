@@ -8,7 +8,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numba
@@ -21,6 +21,8 @@ from rarely.engines.compiled.functions import NotCompilable, compile_users, expl
 from rarely.engines.compiled.layout import Layout, compiled_kit
 from rarely.engines.compiled.lockstep import build_lockstep
 from rarely.engines.compiled.rng import rng_type
+from rarely.engines.compiled.rng.arguments import REAL
+from rarely.engines.compiled.rng.rations import Rations
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import Kit
 from rarely.engines.references import fingerprint
@@ -31,7 +33,7 @@ _BYTES, _FLOATS, _INTEGERS, _KEY = (
 _TABLE = types.float64[:, ::1]
 _LOOP = (
     types.Tuple(
-        [types.UniTuple(types.int64, 5), types.UniTuple(types.int64, 6), types.UniTuple(types.float64, 6)]
+        [types.UniTuple(types.int64, 5), types.UniTuple(types.int64, 5), types.UniTuple(types.float64, 10)]
     ),
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _TABLE, _KEY, _BYTES, _TABLE]),
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _INTEGERS]),
@@ -53,7 +55,8 @@ class Kernels(NamedTuple):
     seen_as: Any
     loop: Any
     start: Any
-    lockstep: Callable[[], Any]  # compiles on first use; None for a model that does not suit lanes
+    rations: Callable[[], Rations | None]  # None for a model that does not suit lanes
+    lockstep: Callable[[], Any]  # compiles on first use; None likewise
 
 
 def remembered(key: Hashable, make: Callable[[], _Made]) -> _Made:
@@ -115,26 +118,24 @@ def _compile(dynamics: Dynamics, layout: Layout) -> Kernels:
             continue
         timed = name in ("guide", "drift", "noise") or (name == "proposal" and dynamics.moves is None)
         returned = return_type(name, function, seen_as, *[types.float64] * timed)
-        if name in ("score", "guide", "before") and not _is_real(returned):
+        if name in ("score", "guide", "before") and not isinstance(returned, REAL):
             raise NotCompilable(f"{name} returns {returned} and not one real number")
-    if "score" not in functions and not _is_real(seen_as):
+    if "score" not in functions and not isinstance(seen_as, REAL):
         raise NotCompilable(f"there is no score, and the state becomes {seen_as}")
     kit = compiled_kit(layout, seen_as)
     loop = entry_point("the model", assemble(kit, dynamics, functions), _LOOP)
     start = _start_kernel(kit, dynamics, functions["start"]) if "start" in functions else None
 
+    rationing = cache(partial(rations_for, dynamics, layout, functions))
+
     def in_lanes() -> Any:
-        if (rations := rations_for(dynamics, layout, functions)) is None:
+        if (rations := rationing()) is None:
             return None
         build = partial(build_lockstep, layout=layout, rations=rations)
         lenient = compiled_kit(layout, seen_as, strict=False)
         return entry_point("the model", assemble(lenient, dynamics, functions, build), _LOOP)
 
-    return Kernels(layout, kit, seen_as, loop, start, partial(remembered, in_lanes, in_lanes))
-
-
-def _is_real(kind: Any) -> bool:
-    return isinstance(kind, types.Integer | types.Float | types.Boolean)
+    return Kernels(layout, kit, seen_as, loop, start, rationing, partial(remembered, in_lanes, in_lanes))
 
 
 def _settled(layout: Layout, functions: dict[str, Any]) -> Layout:
@@ -145,7 +146,9 @@ def _settled(layout: Layout, functions: dict[str, Any]) -> Layout:
     while True:
         returned = return_type(name, functions[name], layout.kind, types.float64, rng_type)
         if name == "proposal":
-            if not (isinstance(returned, types.BaseTuple) and len(returned) == 2 and _is_real(returned[1])):
+            if not (
+                isinstance(returned, types.BaseTuple) and len(returned) == 2 and isinstance(returned[1], REAL)
+            ):
                 raise NotCompilable("proposal must return the next state and a log-likelihood ratio")
             returned = returned[0]
         narrower, layout = layout, layout.widened(name, returned)

@@ -42,9 +42,6 @@ class Layout:
     def stride(self) -> int:
         return self.dtype.itemsize * math.prod(self.shape)
 
-    def empty(self, count: int) -> np.ndarray:
-        return np.empty((count, *self.shape), self.dtype)
-
     def soundness(self) -> Any:
         """(state) -> whether it is free of NaN."""
         size = math.prod(self.shape)

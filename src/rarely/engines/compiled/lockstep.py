@@ -11,6 +11,7 @@ from typing import Any
 from rarely.engines.backend import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRAIL_FULL, UNTIL
 from rarely.engines.compiled import intrinsics
 from rarely.engines.compiled.functions import inline
+from rarely.engines.compiled.intrinsics import as_bytes, copy_bytes, shifted
 from rarely.engines.compiled.layout import Layout
 from rarely.engines.compiled.rng.rations import Rations, Supplies
 from rarely.engines.kit import DOING, IN_GUIDE, IN_SCORE, WHEN, Function, Kit
@@ -20,10 +21,21 @@ from rarely.engines.particles import CLOCK, GUIDE, LOG_RATIO, SCORE, TALLY
 
 LANES = 512  # the largest block
 NOTE_OFFSET = 64  # bytes from the scene to the noted state; in one buffer, they plainly do not overlap
-_VARIANCE = TALLY + 1  # the lanes' rows are those of a table up to TALLY, and then this
-_clocks, _scores, _guides, _tallies, _variances = (
-    row * LANES for row in (CLOCK, SCORE, GUIDE, TALLY, _VARIANCE)
+_VARIANCE = LOG_RATIO + 1  # the lanes' rows are those of a table, and then this
+_ROW = LANES + 8  # rows a whole page apart would compete for the cache, and loads would wait for stores
+_clocks, _scores, _guides, _tallies, _ratios, _variances = (
+    row * _ROW for row in (CLOCK, SCORE, GUIDE, TALLY, LOG_RATIO, _VARIANCE)
 )
+_GLANCE = 16  # lanes
+
+
+@inline
+def _all_go_on(rows: Any, first: int, low: float, high: float, stop: float) -> bool:
+    going = True
+    for lane in range(_GLANCE):
+        height = rows[_guides + first + lane]
+        going &= (low <= height) & (height <= high) & (rows[_clocks + first + lane] < stop)
+    return going
 
 
 @inline
@@ -43,20 +55,18 @@ def build_lockstep(
     make_room, new_rng, seed, scratch = kit.room, kit.new_rng, kit.seed, kit.scratch(mover.scratch)
     move, bridge, bridged, in_move, fault = mover.move, mover.bridge, mover.bridge is not None, *mover.fault
     new_rows, new_places = (
-        intrinsics.stack_floats((_VARIANCE + 1) * LANES),
-        intrinsics.stack_integers(2 * LANES),
+        intrinsics.stack_floats((_VARIANCE + 1) * _ROW),
+        intrinsics.stack_integers(2 * _ROW),
     )
-    new_states, copy_state = (
-        intrinsics.stack_floats(LANES * math.ceil(layout.stride / 8)),
-        intrinsics.copier(layout.stride),
-    )
-    as_bytes, is_sound = intrinsics.as_bytes, layout.soundness()
-    new_stock, restock, rationed = Supplies.of(rations)
+    stride, is_sound = layout.stride, layout.soundness()
+    new_states, copy_state = intrinsics.stack_floats(_ROW * math.ceil(stride / 8)), intrinsics.copier(stride)
+    new_stock, restock, warm, rationed = Supplies.of(rations)
 
     def loop(numbers: Any, buffers: Any, trail: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
         (sources, count, _, _, trail_room), limits, at = numbers
-        block, first_block, most_steps, asked_steps, allowance, paired = limits
-        (target, floor, horizon, dwell_from), rules = at[:4], at[4:]
+        block, first_block, most_steps, asked_steps, allowance = limits
+        (target, floor, horizon, dwell_from), rules = at[:4], at[4:6]
+        (paired, in_step), heat = at[6:8], at[8:]
         states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
         bounds, out_states, out = pointer(buffers[3]), pointer(buffers[5]), pointer(buffers[6])
         trail_states, passed = pointer(trail[0]), pointer(trail[1])
@@ -75,31 +85,43 @@ def build_lockstep(
             first = number * block
             active, going, steps, calls, used, filled = min(block, count - first), 0, 0, 0, 0, 0
             spare = allowance - peek(shared, CALLS)
+            own_parents = shifted(parents, first)
             for lane in range(active):
-                parent = parents[first + lane]
-                copy_state(xs, lane, states, parent)
-                clock, height = table[CLOCK * sources + parent], table[GUIDE * sources + parent]
-                rows[_clocks + lane], rows[_scores + lane] = clock, table[SCORE * sources + parent]
-                rows[_guides + lane], rows[_tallies + lane] = height, table[TALLY * sources + parent]
-                out[LOG_RATIO * count + first + lane] = table[LOG_RATIO * sources + parent]
-                places[lane], places[LANES + lane] = first + lane, -1 - first - lane
-                going += (low <= height) & (height <= high) & (clock < stop)
+                copy_state(xs, lane, states, own_parents[lane])
+            clock = table[CLOCK * sources + own_parents[0]]
+            if in_step and clock < stop and asked_steps:
+                # Each will make a step, which needs no more of its parent. An Endpoint reads no tally.
+                going = active
+                for lane in range(active):
+                    rows[_clocks + lane], rows[_tallies + lane], rows[_ratios + lane] = clock, -math.inf, 0.0
+            else:
+                for lane in range(active):
+                    for row in range(LOG_RATIO + 1):
+                        rows[row * _ROW + lane] = table[row * sources + own_parents[lane]]
+                    clock, height = rows[_clocks + lane], rows[_guides + lane]
+                    going += (low <= height) & (height <= high) & (clock < stop)
+            for lane in range(active):
+                places[lane], places[_ROW + lane] = first + lane, -1 - first - lane
             while True:
                 leaving = active if steps == asked_steps else active - going
                 if (
                     leaving == min(block, count - first)
-                    and _are_plain(rows, active, horizon)
                     and not trail_room
+                    and _are_plain(rows, active, horizon)
                 ):
                     # All stop together, and are still in their order: the usual end of a short slice.
-                    for lane in range(active):
-                        copy_state(out_states, first + lane, xs, lane)
-                    for row in range(TALLY + 1):
-                        for lane in range(active):
-                            out[row * count + first + lane] = rows[row * LANES + lane]
+                    copy_bytes(as_bytes(out_states, first * stride), xs, active * stride)
+                    for row in range(LOG_RATIO + 1):
+                        copy_bytes(shifted(out, row * count + first), shifted(rows, row * _ROW), 8 * active)
                     break
                 lane = active
                 while leaving:
+                    while (
+                        lane % _GLANCE == 0
+                        and leaving < active
+                        and _all_go_on(rows, lane - _GLANCE, low, high, stop)
+                    ):
+                        lane -= _GLANCE
                     lane -= 1
                     clock, height, slot = rows[_clocks + lane], rows[_guides + lane], places[lane]
                     if leaving < active and low <= height <= high and clock < stop:
@@ -111,19 +133,17 @@ def build_lockstep(
                             raise ValueError(fault)
                         raise ValueError("it returned NaN")
                     copy_state(out_states, slot, xs, lane)
-                    out[CLOCK * count + slot], out[SCORE * count + slot] = clock, rows[_scores + lane]
-                    out[GUIDE * count + slot] = (
-                        -math.inf if clock >= horizon and height < math.inf else height
-                    )
-                    out[TALLY * count + slot] = rows[_tallies + lane]
+                    if clock >= horizon and height < math.inf:
+                        rows[_guides + lane] = -math.inf
                     if trail_room:
-                        ends[slot] = places[LANES + lane]
+                        ends[slot] = places[_ROW + lane]
                     active, leaving = active - 1, leaving - 1
-                    if lane < active:
-                        copy_state(xs, lane, xs, active)
-                        places[lane], places[LANES + lane] = places[active], places[LANES + active]
-                        for row in range(_VARIANCE + bridged):
-                            rows[row * LANES + lane] = rows[row * LANES + active]
+                    for row in range(LOG_RATIO + 1):
+                        out[row * count + slot] = rows[row * _ROW + lane]
+                    copy_state(xs, lane, xs, active)
+                    places[lane], places[_ROW + lane] = places[active], places[_ROW + active]
+                    for row in range(_VARIANCE + bridged):
+                        rows[row * _ROW + lane] = rows[row * _ROW + active]
                 if not active:
                     break
                 if steps == most_steps or calls + active > spare or peek(stop_flag, 0):
@@ -132,19 +152,14 @@ def build_lockstep(
                     where[WHEN] = rows[_clocks]
                     return TOO_LONG if steps == most_steps else HALTED
                 used, filled = restock(rng, stock, used, filled, active, paired > 0)
+                if heat[0] > 1:
+                    warm(rng, stock, used, active, heat, shifted(rows, _ratios))
                 going, steps, calls = 0, steps + 1, calls + active
                 for lane in range(active):
-                    old, last_clock, last_value = (
-                        load(xs, lane, room),
-                        rows[_clocks + lane],
-                        rows[_scores + lane],
-                    )
+                    last_clock, last_value = rows[_clocks + lane], rows[_scores + lane]
+                    old, own = load(xs, lane, room), rationed(rng, stock, used + lane)
                     note(noted, old)
-                    where[WHEN], tally, own = (
-                        last_clock,
-                        rows[_tallies + lane],
-                        rationed(rng, stock, used + lane),
-                    )
+                    where[WHEN], tally = last_clock, rows[_tallies + lane]
                     x, clock, _ = move(old, last_clock, stop, 0.0, own, room, floats, where)
                     moved = is_sound(x) & (clock == clock)
                     note(noted, x)
@@ -173,12 +188,9 @@ def build_lockstep(
                     for lane in range(active):
                         copy_state(trail_states, length, xs, lane)
                         for row in range(GUIDE + 1):
-                            passed[row * trail_room + length] = rows[row * LANES + lane]
-                        previous[length], places[LANES + lane], length = (
-                            places[LANES + lane],
-                            length,
-                            length + 1,
-                        )
+                            passed[row * trail_room + length] = rows[row * _ROW + lane]
+                        previous[length], places[_ROW + lane] = places[_ROW + lane], length
+                        length += 1
             add(shared, CALLS, calls)
             if peek(shared, ABANDONED):
                 return HALTED

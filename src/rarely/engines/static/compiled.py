@@ -15,13 +15,13 @@ from rarely.engines.compiled.functions import NotCompilable, compile_users, retu
 from rarely.engines.compiled.intrinsics import peek, pointer, real
 from rarely.engines.compiled.kernels import entry_point, remembered
 from rarely.engines.compiled.rng import new_rng, rng_type, seed_rng
+from rarely.engines.compiled.rng.arguments import REAL
 from rarely.engines.compiled.threads import on_threads
 from rarely.engines.references import fingerprint
 from rarely.engines.static.calls import refuse_nan
 from rarely.errors import ModelError, model_error
 
 NUMBERS, DRAWS, MOVES = "numbers", "draws", "moves"
-_REAL = (types.Integer, types.Float, types.Boolean)
 _WORTH_A_THREAD = 300e-6  # seconds of work
 _PADDING = 16  # words, so that two threads never write to one cache line
 
@@ -88,7 +88,7 @@ class CompiledCalls:
 
 
 def _numbers_kernel(name: str, function: Any, kind: Any) -> Any:
-    if not isinstance(returned := return_type(name, function, kind[::1]), _REAL):
+    if not isinstance(returned := return_type(name, function, kind[::1]), REAL):
         raise NotCompilable(f"{name} returns {returned} and not one real number")
 
     def fill(x: Any, values: Any, row: Any, place: Any, halt: Any) -> bool:
@@ -134,9 +134,9 @@ def _moves_kernel(name: str, function: Any, kind: Any) -> Any:
 
 def _storer(name: str, returned: Any, kind: Any) -> Any:
     """(row, value): copy what a function returned, be it a number or a vector."""
-    is_number = isinstance(returned, _REAL)
+    is_number = isinstance(returned, REAL)
     entry = returned if is_number else getattr(returned, "dtype", None)
-    if not isinstance(entry, _REAL) or getattr(returned, "ndim", 1) != 1:
+    if not isinstance(entry, REAL) or getattr(returned, "ndim", 1) != 1:
         raise NotCompilable(f"{name} returns {returned} and not a vector of real numbers")
     if isinstance(entry, types.Float) and isinstance(kind, types.Integer):
         raise NotCompilable(f"{name} returns floats where the inputs are integers")

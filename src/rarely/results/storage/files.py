@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ def _read_result(contents: Contents, common: dict[str, Any]) -> Result:
         _log_runs=contents["pool/log_runs"],
         _run_calls=contents["run_calls"],
         _durations=contents["pool/durations"],
-        _law=Law(Sketch(**contents.under("sketch/")), **law) if law else None,
+        _make_law=partial(Law, Sketch(**contents.under("sketch/")), **law) if law else None,
         _paths=paths.read_paths(contents) if "path_length" in contents.arrays else None,
         _means=contents.under("means/"),
         **common,

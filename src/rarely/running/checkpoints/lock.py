@@ -6,9 +6,8 @@ import threading
 import warnings
 from pathlib import Path
 
-_held: set[str] = (
-    set()
-)  # a POSIX lock does not keep out its own process; unlike flock, forks do not inherit it
+# A POSIX lock does not keep out its own process. Unlike flock, it is not inherited by a fork.
+_held: set[str] = set()
 _guard = threading.Lock()
 
 

@@ -15,6 +15,7 @@ from rarely.engines.static.engine import StaticEngine
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import ImportanceSampling, MonteCarlo
+from rarely.methods.rounding import significant
 from rarely.methods.static.survey import Scout, Survey
 from rarely.models.inputs import Sampler
 from rarely.tuning.pilot import Pilot
@@ -106,7 +107,7 @@ class _Tuner:
         """For a few runs, which together have the `needed` particles, and of which several fit the budget."""
         runs = self.pilot.runs
         affordable = (self.budget - self.engine.calls) / (cost * (1.5 * runs if runs else 5))
-        return int(float(f"{max(min(max(needed / (runs or 5), least), most, affordable), 10):.2g}"))
+        return int(significant(max(min(max(needed / (runs or 5), least), most, affordable), 10), 2))
 
     def _splitting_cost(self, survey: Survey) -> float:
         return 3 * _memory(survey) * (_log_depth(survey) / self.error) ** 2

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rarely.engines.static.engine import StaticEngine
+from rarely.methods.rounding import significant
 from rarely.methods.static.mixture import Bump, NormalMixture, log_sums
 from rarely.results.spread import Precision
 from rarely.tuning.pilot import SURE
@@ -245,4 +246,4 @@ def _near(points: np.ndarray, hint: Slope | None) -> np.ndarray:
 
 
 def _short(value: float) -> float:
-    return float(f"{value:.4g}")
+    return significant(value, 4)

@@ -15,7 +15,7 @@ INLINE = {"forceinline": True, "error_model": "numpy"}
 inlined = register_jitable(**INLINE)
 inlined_overload = functools.partial(overload, jit_options=INLINE, strict=False)
 
-_REAL = (types.Integer, types.Float, types.Boolean)
+REAL = (types.Integer, types.Float, types.Boolean)
 
 
 def is_absent(kind: Any) -> bool:
@@ -34,8 +34,8 @@ def is_array_like(kind: Any) -> bool:
 def is_vector(kind: Any) -> bool:
     """A flat array, tuple or list of real numbers."""
     if isinstance(kind, types.BaseTuple):
-        return len(kind) > 0 and all(isinstance(item, _REAL) for item in kind)
-    return is_array_like(kind) and getattr(kind, "ndim", 1) == 1 and isinstance(kind.dtype, _REAL)
+        return len(kind) > 0 and all(isinstance(item, REAL) for item in kind)
+    return is_array_like(kind) and getattr(kind, "ndim", 1) == 1 and isinstance(kind.dtype, REAL)
 
 
 def suits(kind: Any, wanted: type) -> bool:
@@ -46,7 +46,7 @@ def suits(kind: Any, wanted: type) -> bool:
         return suits(kind.dtype, wanted)
     if wanted is int and types.unliteral(kind) == types.uint64:  # might not fit a signed integer
         return False
-    return isinstance(kind, (*_REAL, types.Omitted, int, float))  # a default may come as its value
+    return isinstance(kind, (*REAL, types.Omitted, int, float))  # a default may come as its value
 
 
 def whole(number: Any) -> Any:

@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 from rarely.engines.compiled.rng import generator, stream
 from rarely.engines.compiled.rng.generator import ROW_WORDS, rng_type
+from rarely.engines.compiled.rng.heat import heat_row
 from rarely.engines.compiled.rng.lanes import LANES, REALS, WORD, Lanes, Rows
 from rarely.engines.compiled.rng.stream import BUFFER_WORDS, KINDS, words_type
 
@@ -54,6 +55,7 @@ class Supplies(NamedTuple):
 
     new_stock: Any  # () -> a stock
     restock: Any  # (rng, stock, used, filled, wanted, paired) -> used, filled; fresh columns follow `used`
+    warm: Any  # (rng, stock, used, wanted, heat, log_ratios): see `heat_row`
     rationed: Any  # (rng, stock, column) -> the generator of one lane
 
     @classmethod
@@ -96,6 +98,14 @@ class Supplies(NamedTuple):
                 filled += 2 * BUFFER_WORDS
             return used, filled
 
+        exponentials, normals = sum(rations[: stream.EXPONENTIAL]), sum(rations[: stream.NORMAL])
+        rows = len(kinds)
+
+        @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        def warm(rng: Any, stock: Any, used: int, wanted: int, heat: Any, log_ratios: Any) -> None:
+            for row in range(exponentials, rows):
+                heat_row(rng, stock, row, used, wanted, row >= normals, heat, log_ratios)
+
         @intrinsic
         def rationed(_: Any, rng: Any, stock: Any, column: Any) -> Any:
             def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
@@ -110,7 +120,7 @@ class Supplies(NamedTuple):
 
             return rng_type(rng_type, words_type, types.int64), emit
 
-        return cls(new_stock, restock, rationed)
+        return cls(new_stock, restock, warm, rationed)
 
 
 def _interleave(builder: ir.IRBuilder, target: ir.Value, source: ir.Value, total: float) -> None:
