@@ -8,6 +8,7 @@ from scipy import stats
 from statistics_help import assert_coverage, assert_right
 
 import rarely
+from rarely.tuning.residuals import Residuals
 from validation.dynamic_problems import PROBLEMS
 
 GALLERY = ["drifted-walk", "tandem-hard", "brownian-maximum", "gaussian-walk", "reverting-walk"]
@@ -149,3 +150,10 @@ def test_one_huge_jump_that_was_never_seen_is_not_ruled_out_with_confidence():
     with pytest.warns(rarely.ReliabilityWarning):
         result = rarely.estimate(rarely.Endpoint(model, above=3000.0, time=10), seed=1, max_calls=3e7)
     assert not result.reliable
+
+
+def test_scores_one_rounding_apart_leave_no_piece_of_a_fit_empty():
+    x = np.repeat([np.nextafter(0.5, 0), 0.5], 100)
+    residuals = Residuals(x, np.repeat([0.0, 1.0], 100), np.zeros(200, bool), np.ones(200))
+    logs, _ = residuals.expected(x[[0, -1]], 0.0, np.array([0.0, 1.0]), np.array([-3.0, 0.0]))
+    np.testing.assert_allclose(logs, [-3.0, 0.0], atol=1e-12)

@@ -51,7 +51,9 @@ class Residuals:
         self.mean, self.spread = float(residuals[even].mean()), float(residuals[even].std())
         scaled = (residuals[even] - self.mean) / (self.spread or 1.0)
         cuts = np.array(_cuts(x[even], scaled, failed[even], 0, len(even)), int)
-        self._edges = x[even[cuts - 1]] / 2 + x[even[cuts]] / 2
+        under, over = x[even[cuts - 1]], x[even[cuts]]
+        # A midpoint that was rounded up could leave a piece empty.
+        self._edges = np.minimum(under / 2 + over / 2, np.nextafter(over, -np.inf))
         self._spreads = np.array([values.std() for values in np.split(residuals[even], cuts)])
         pieces = np.searchsorted(self._edges, x) == np.arange(len(cuts) + 1)[:, None]
         self._laws = [_summary(residuals[inside], failed[inside], counts[inside]) for inside in pieces]
