@@ -74,6 +74,14 @@ def test_the_method_follows_the_problem():
     assert isinstance(gallery.get("knapsack", moves="flip").solve(rtol=0.5, seed=4).method, AdaptiveSplitting)
 
 
+def test_a_hidden_route_among_a_hundred_open_ones_is_not_lost():
+    """The hidden one is half of the answer, and there are too many for a first mixture."""
+    event, exact = PROBLEMS["crowd-with-trapdoor"]()
+    result = estimate(event, rtol=0.1, seed=1003)
+    assert result.reliable
+    assert abs(result.probability / exact - 1) < 4 * result.relative_error
+
+
 def test_splitting_that_starves_a_route_is_flagged(monkeypatch):
     monkeypatch.setattr(choice._Tuner, "_wins", lambda *_: False)
     result = quietly(Static(2, lambda x: 9.0 if x[1] > 6 else x[0], above=7), None, rtol=0.3, seed=5)

@@ -56,7 +56,7 @@ def test_a_learned_guide_beats_the_plain_score_tenfold(name, plain, runs):
 
 @pytest.mark.parametrize("seed", range(5000, 5004))
 def test_a_guide_learns_that_a_long_first_queue_helps(seed):
-    """Fitted with too little damping, the chance fell with the first queue on most of these seeds."""
+    """Fitted with too little damping, the chance falls with the first queue."""
     problem = rarely.gallery.get("tandem-hard")
     result = problem.solve(rtol=0.04, seed=seed, max_calls=3 * 10**8)
     assert result.reliable and work(result) < 1e5

@@ -31,6 +31,7 @@ _UNCHECKED = (
     "may be too low. Raise it."
 )
 _NOT_RARE = 0.05
+_MENDING = 15  # times the calls so far
 _MOST_FITTED_INPUTS = 2500  # a regression's time grows as their cube
 _PLATEAU = {"compiled": 2**18, "vectorized": 2**16, "python": 2**12}  # particles to try to get off one
 
@@ -73,8 +74,17 @@ class _Tuner:
             self.pilot.notes.append(_UNCHECKED)  # splitting could not get within a half
             return self._weighted(proposal)
         self.pilot.log_least = max(self.pilot.log_least, proposal.trial.log_least)
-        if learner.saw_a_starved_route():
-            self.pilot.notes.append(_STARVED)
+        return self._mended(learner, survey) if learner.saw_a_starved_route() else None
+
+    def _mended(self, learner: Learner, survey: Survey) -> Method | None:
+        """Splitting would be wrong, so a proposal is worth a much longer try."""
+        allowance = min(_MENDING * self.engine.calls, 0.75 * self.budget)
+        learner = learner.with_more_effort(3 * self.effort, allowance)
+        if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(
+            learner.proposal, survey
+        ):
+            return self._weighted(learner.proposal)
+        self.pilot.notes.append(_STARVED)
         return None
 
     def plain(self, probability: float) -> Method:

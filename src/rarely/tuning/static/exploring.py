@@ -85,15 +85,16 @@ class Explorer:
                 moving = moving[is_new(chains.states)]
         return z
 
-    def are_starved(self, points: np.ndarray, reached: np.ndarray, survey: Survey) -> np.ndarray:
-        """A little short of a starved route, the score is far more ordinary than short of those `reached`."""
+    def starved(self, points: np.ndarray, reached: np.ndarray, survey: Survey) -> np.ndarray:
+        """The points a little short of which the score is far more ordinary than short of those `reached`."""
 
-        def log_tails(z: np.ndarray) -> np.ndarray:
-            short = (0.8 * z + 0.6 * self.engine.normals(len(z)) for _ in range(5))
-            tails = [[survey.log_tail(score) for score in self.engine.scores(one)] for one in short]
-            return np.median(tails, axis=0)
+        def log_tails(z: np.ndarray, tries: int) -> np.ndarray:
+            short = (0.8 * z + 0.6 * self.engine.normals(len(z)) for _ in range(tries))
+            return np.array([[survey.log_tail(score) for score in self.engine.scores(one)] for one in short])
 
-        return log_tails(points) > 0.2 * np.median(log_tails(reached))
+        ordinary = 0.25 * np.median(log_tails(reached, 10))
+        suspects = points[(log_tails(points, 6) > ordinary).sum(axis=0) >= 2][:40]
+        return suspects[np.median(log_tails(suspects, 41), axis=0) > ordinary]
 
     @property
     def _left(self) -> float:

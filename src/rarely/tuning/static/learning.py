@@ -9,7 +9,7 @@ from rarely.engines.static.engine import StaticEngine
 from rarely.methods.static.survey import Survey
 from rarely.tuning.static.bumps import FEW_INPUTS
 from rarely.tuning.static.exploring import Explorer
-from rarely.tuning.static.proposal import MOST_BUMPS, Coverage, Proposal
+from rarely.tuning.static.proposal import Coverage, Proposal
 
 _LOOKS = 6
 
@@ -46,7 +46,7 @@ class Learner:
                 proposal.cover(strays)
                 strays = strays[proposal.coverage().misses(strays)]
             # New routes matter by their probability, which it takes a bump on each to measure.
-            complete, trial = proposal.cover_apart(strays, MOST_BUMPS), proposal.try_out()
+            complete, trial = proposal.cover_apart(strays, proposal.most_bumps), proposal.try_out()
             if not (complete and trial.carriers):
                 return False
             unseen = trial.shares[earlier.misses(trial.hits)].sum()
@@ -63,10 +63,15 @@ class Learner:
         if not len(explored):
             found = [explorer.axial(), explorer.widened()]
             explored = explorer.settled(found, lambda z: np.ones(len(z), bool))
-        for _ in range(3):  # the test is noisy, so a suspect must fail it each time
-            if len(explored):
-                explored = explored[explorer.are_starved(explored, self._reached[-40:], self.survey)]
-        return len(explored) > 0
+            self._points = np.vstack([self._points, explored])
+        return len(explorer.starved(explored, self._reached[-40:], self.survey)) > 0
+
+    def with_more_effort(self, effort: float, allowance: float) -> "Learner":
+        """One that starts afresh, but for the points that this one has found."""
+        learner = Learner(self.engine, self.survey, self._reached, effort, allowance)
+        learner._points, learner._climb_cost = self._points, self._climb_cost
+        learner.proposal.most_bumps *= 4
+        return learner
 
     def _first_fit(self) -> None:
         proposal, points = self.proposal, self._points

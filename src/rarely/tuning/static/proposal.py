@@ -17,7 +17,6 @@ from rarely.results.spread import Precision
 from rarely.tuning.pilot import SURE
 from rarely.tuning.static.bumps import FEW_INPUTS, Slope, fitted, slope
 
-MOST_BUMPS = 64
 _TWINS = (0.5, 0.25, 0.22)  # the shares of a bump as fitted, of a widest twin, and of one in between
 _OWN_LAW, _BRIDGES = 0.03, 0.15
 _LARGEST_TRIAL = 2**24  # numbers
@@ -74,6 +73,7 @@ class Proposal:
     """The weight of each of `bumps` is its share of the probability."""
 
     trial: Trial
+    most_bumps = 64
 
     def __init__(self, engine: StaticEngine, batch: int, allowance: float) -> None:
         """`batch` is the number of samples that refit one bump."""
@@ -116,7 +116,7 @@ class Proposal:
     def cover_apart(self, points: np.ndarray, most: int) -> bool:
         """Add a bump for each direction that these points lie in. Were `most` enough?"""
         points = points[np.argsort((points**2).sum(axis=1), kind="stable")]
-        for _ in range(min(most, MOST_BUMPS - len(self.bumps))):
+        for _ in range(min(most, self.most_bumps - len(self.bumps))):
             if not len(points) or not self._affords(len(self.bumps) // 2 + 1):
                 break
             hint = self._probe(points[0], insist=len(self.bumps) < 8)
