@@ -76,7 +76,8 @@ def test_the_method_follows_the_problem():
 
 def test_a_hidden_route_among_a_hundred_open_ones_is_not_lost():
     """The hidden one is half of the answer, and there are too many for a first mixture."""
-    event, exact = PROBLEMS["crowd-with-trapdoor"]()
+    event = Static(101, lambda x: 9.0 if x[100] > 4.6 else x[:100].max(), above=5.5)
+    exact = 1 - (1 - Q(4.6)) * (1 - Q(5.5)) ** 100
     result = estimate(event, rtol=0.1, seed=1003)
     assert result.reliable
     assert abs(result.probability / exact - 1) < 4 * result.relative_error
@@ -89,7 +90,7 @@ def test_splitting_that_starves_a_route_is_flagged(monkeypatch):
 
 
 def test_a_hidden_route_that_cannot_be_fitted_is_flagged():
-    event = Static(101, lambda x: 9.0 if x[100] > 4.6 else x[:100].max(), above=5.5)
+    event = Static(451, lambda x: 9.0 if x[450] > 4.6 else x[:450].max(), above=5.8)
     assert any("gives no warning" in warning for warning in quietly(event, None, runs=2, seed=5).warnings)
 
 

@@ -93,7 +93,8 @@ class Explorer:
             return np.array([[survey.log_tail(score) for score in self.engine.scores(one)] for one in short])
 
         ordinary = 0.25 * np.median(log_tails(reached, 10))
-        suspects = points[(log_tails(points, 6) > ordinary).sum(axis=0) >= 2][:40]
+        votes = (log_tails(points, 6) > ordinary).sum(axis=0)
+        suspects = points[np.argsort(-votes, kind="stable")[: min(np.count_nonzero(votes >= 2), 40)]]
         return suspects[np.median(log_tails(suspects, 41), axis=0) > ordinary]
 
     @property

@@ -57,7 +57,7 @@ class Learner:
         return False
 
     def saw_a_starved_route(self) -> bool:
-        explorer, explored = self._explorer, self._points[len(self._reached) :][:400]
+        explorer, explored = self._explorer, self._points[len(self._reached) :]
         if not len(self._reached) or self.engine.calls > self.allowance * 1.2:
             return False
         if not len(explored):
