@@ -9,6 +9,7 @@ from scipy import stats
 from statistics_help import assert_right
 
 import rarely
+from rarely.engines.backend import Heat
 from rarely.engines.compiled import eligibility
 from rarely.engines.supply import Supply
 
@@ -104,7 +105,7 @@ def test_paired_particles_move_oppositely():
 @pytest.mark.parametrize("paired", [False, True])
 def test_heated_steps_are_weighted_back_to_their_own_law(step, law, paired):
     engine = Supply(rarely.Endpoint(rarely.Markov(step, 0.0), above=9, time=2), 1).engine(0, 0)
-    hot = engine.advance(engine.start(50 * MANY), temperature=5.0, hottest=34.0, paired=paired)
+    hot = engine.advance(engine.start(50 * MANY), heat=Heat(5.0, 34.0), paired=paired)
     for chance in (1.0, 0.5, 1e-3, 1e-7):
         terms = (np.exp(hot.log_ratio) * (hot.states >= law.isf(chance))).reshape(-1, 2).mean(axis=1)
         assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.1 * chance
@@ -113,10 +114,12 @@ def test_heated_steps_are_weighted_back_to_their_own_law(step, law, paired):
 def test_heat_stops_at_its_limit_and_stays_unbiased():
     event = rarely.Endpoint(rarely.Markov(lambda x, t, rng: rng.standard_normal(), 0.0), above=9, time=1)
     engine = Supply(event, 1).engine(0, 0)
-    assert 6.4 < abs(engine.advance(engine.start(MANY), temperature=30.0, hottest=21.0).states).max() < 6.5
-    hot = engine.advance(engine.start(50 * MANY), temperature=3.0, hottest=2.0)
-    terms = np.exp(hot.log_ratio) * hot.states**2
-    assert abs(terms.mean() - 1) < 4 * stats.sem(terms) < 0.02
+    assert 6.4 < abs(engine.advance(engine.start(MANY), heat=Heat(30.0, 21.0)).states).max() < 6.5
+    for heat in (Heat(3.0, 2.0), Heat(3.0, 5.0, 4.0), Heat(6.0, 40.0, 12.0)):
+        hot = engine.advance(engine.start(50 * MANY), heat=heat)
+        for chance in (1.0, 0.3, 0.01):
+            terms = np.exp(hot.log_ratio) * (abs(hot.states) >= stats.norm.isf(chance / 2))
+            assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.05 * chance
 
 
 def test_particles_in_step_move_as_any_others():

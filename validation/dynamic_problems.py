@@ -179,6 +179,19 @@ def steep_climb():
 
 
 @problem
+def white_noise_maximum():
+    """One draw makes the event, at any of the steps."""
+    model = rarely.Markov(lambda x, t, rng: rng.standard_normal(), 0.0)
+    return rarely.Hitting(model, above=6.0, within=50), 50 * stats.norm.sf(6)
+
+
+@problem
+def running_maximum():
+    model = rarely.Markov(lambda x, t, rng: max(x, rng.standard_normal()), 0.0)
+    return rarely.Endpoint(model, above=6.0, time=50), 50 * stats.norm.sf(6)
+
+
+@problem
 def heavy_tail():
     """Cauchy steps: one big jump does it, and splitting cannot help."""
     model = rarely.Markov(lambda x, t, rng: x + rng.standard_cauchy(), 0.0)

@@ -22,6 +22,8 @@ OWN = [
     "spares",
     "own-guide",
     "heavy-tail",
+    "white-noise-maximum",
+    "running-maximum",
 ]
 
 

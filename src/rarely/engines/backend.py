@@ -19,6 +19,17 @@ NO_LIMIT = 2**62
 FINISHED, HALTED, TOO_LONG, TRAIL_FULL = range(4)
 
 
+class Heat(NamedTuple):
+    """How much wider normals and exponentials are drawn, in variance and in mean."""
+
+    temperature: float = 1.0
+    hottest: float = np.inf  # no draw is made less likely than about exp(-hottest)
+    one_in: float = 1.0  # a whole number; the others are left as they are
+
+
+COLD = Heat()
+
+
 @dataclass
 class Leg:
     """A request: move a copy of each parent until its guide leaves a window or a clock is reached."""
@@ -38,8 +49,7 @@ class Leg:
     unguided_from: float = np.inf  # the clock of the event's end, where a guide need not be defined
     heeds_before: bool = True  # False lets particles pass through the set of a predicate `before`
     paired: bool = False  # may neighbours get opposite random numbers? Each keeps its own law
-    temperature: float = 1.0  # may the random numbers be drawn this much wider, and weighted back?
-    hottest: float = np.inf  # but none made less likely than about exp(-hottest)
+    heat: Heat = COLD  # may the random numbers be drawn wider, and weighted back?
     in_step: bool = False  # a promise that all the parents are undecided, and have one clock
     allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
     traced: bool = False
@@ -110,7 +120,7 @@ class Backend:
 class DynamicBackend(Backend):
     example: Any  # a start, as the user wrote it
     max_steps: int  # the default limit on the length of a path
-    heated_normals = 0  # how many a step draws that heed `Leg.temperature`; an exponential counts as two
+    heated_normals = 0  # how many a step draws that heed `Leg.heat`; an exponential counts as two
 
     def block_size(self, count: int) -> int:
         """Particles a random stream. It depends on their number alone, never on the workers."""

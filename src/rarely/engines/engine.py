@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rarely.engines.backend import HALTED, NO_LIMIT, TOO_LONG, DynamicBackend, Leg, Moved
+from rarely.engines.backend import COLD, HALTED, NO_LIMIT, TOO_LONG, DynamicBackend, Heat, Leg, Moved
 from rarely.engines.lineage import Lineage
 from rarely.engines.particles import LARGEST, Particles
 from rarely.errors import ModelError, PathTooLong, WorkStopped, brief
@@ -134,8 +134,7 @@ class Engine(BaseEngine):
         rungs: int = 1,
         heeds_before: bool = True,
         paired: bool = False,
-        temperature: float = 1.0,
-        hottest: float = math.inf,
+        heat: Heat = COLD,
     ) -> Particles:
         """Move a copy of each parent (by default, of each particle) until it has reason to stop.
 
@@ -143,7 +142,7 @@ class Engine(BaseEngine):
         `until`, or it has made `steps` steps. The first three are numbers, or arrays with one entry a
         parent. With several `rungs`, a particle that passes `high` leaves a copy in a slot and goes on
         to pass that copy's guide in turn, until it stops or has filled all its `rungs` slots. `Leg`
-        explains the last four options.
+        explains the last three options.
         """
         parents = np.arange(len(particles)) if parents is None else parents
         if self._end < math.inf:
@@ -152,7 +151,7 @@ class Engine(BaseEngine):
         self._in_step = self._in_step and bounds.shape[1] == 1 and (low, high) == (-math.inf, math.inf)
         moved = self._walk(
             particles, parents, bounds, steps=steps, rungs=rungs, heeds_before=heeds_before, paired=paired,
-            temperature=temperature, hottest=hottest, in_step=self._in_step, traced=self.paths > 0,
+            heat=heat, in_step=self._in_step, traced=self.paths > 0,
         )  # fmt: skip
         if moved.trail is None or particles.nodes is None:
             return moved.particles

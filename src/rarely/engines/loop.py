@@ -17,7 +17,7 @@ def settings(leg: Leg, trail_room: int) -> tuple[Any, ...]:
     sizes = (len(leg.source), len(leg.parents), leg.bounds.shape[1], leg.rungs, trail_room)
     limits = (leg.block, leg.first_block, min(leg.steps, leg.max_steps), leg.steps, leg.allowance)
     rules = (leg.unguided_from, float(leg.heeds_before))
-    manner = (float(leg.paired), float(leg.in_step), leg.temperature, leg.hottest)  # for the lockstep loop
+    manner = (float(leg.paired), float(leg.in_step), *leg.heat)  # for the lockstep loop
     return sizes, limits, (leg.target, leg.floor, leg.horizon, leg.dwell_from, *rules, *manner)
 
 

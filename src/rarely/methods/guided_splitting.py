@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from rarely import checks, jit
+from rarely.engines.backend import Heat
 from rarely.engines.particles import Particles
 from rarely.events import Endpoint, Hitting
 from rarely.methods.allotment import allot
@@ -103,7 +104,6 @@ class GuidedSplitting(Method):
         ledger, groups = Ledger(engine, self.particles), dealt(self.particles).repeat(self.starts)
         particles, log_weights = engine.start(drawn), np.full(drawn, -math.log(drawn))
         hitting, log_enough, log_best = isinstance(engine.event, Hitting), -math.inf, -math.inf
-        hottest = self.hottest or math.inf
         if hitting:
             ledger.seen(particles.tally.copy(), log_weights, groups)
             _collect(ledger, particles, log_weights, groups)
@@ -133,9 +133,9 @@ class GuidedSplitting(Method):
                 ledger.stage(engine.shown_level(particles.guide[middle]), depth, groups)
             source, particles = (
                 particles,
-                engine.advance(particles, parents, paired=True, hottest=hottest, **stop),
+                engine.advance(particles, parents, paired=True, **stop),
             )
-            if stop["temperature"] > 1:
+            if self.temperatures is not None:
                 log_weights += particles.log_ratio
                 particles.log_ratio[:] = 0.0
             if hitting:
@@ -149,17 +149,29 @@ class GuidedSplitting(Method):
         return ledger.close()
 
     def _slices(self, engine: Any) -> Iterator[tuple[LearnedGuide, float, dict[str, Any]]]:
-        ones = [1.0] * len(self.guides)
-        efforts, temperatures = self.efforts or ones, self.temperatures or ones
+        efforts, heats = self.efforts or [1.0] * len(self.guides), self._heats(engine.event._horizon)
         if self.clocks is not None:
-            ends = zip((*self.clocks[1:], math.inf), temperatures, strict=True)
-            legs = ({"until": clock, "temperature": temperature} for clock, temperature in ends)
+            ends = zip((*self.clocks[1:], math.inf), heats, strict=True)
+            legs = ({"until": clock, "heat": heat} for clock, heat in ends)
             yield from zip(self.guides, efforts, legs, strict=True)
             return
         for made in counting(0, self.steps or 1):
             if made > engine.max_steps:
                 raise engine.too_long()
-            yield self.guides[0], efforts[0], {"steps": self.steps, "temperature": temperatures[0]}
+            yield self.guides[0], efforts[0], {"steps": self.steps, "heat": heats[0]}
+
+    def _heats(self, horizon: float) -> list[Heat]:
+        """One long draw may make the event in any slice, and the runs must not see only those of some.
+
+        So the slices that are not heated still heat a few of their draws.
+        """
+        temperatures, hottest = self.temperatures or [1.0] * len(self.guides), self.hottest or math.inf
+        spans = [self.steps or 1] if self.clocks is None else np.diff(self.clocks, append=horizon)
+        top = max(temperatures)
+        return [
+            Heat(temperature, hottest) if temperature > 1 else Heat(top, hottest, 4.0 * math.ceil(span))
+            for temperature, span in zip(temperatures, spans, strict=True)
+        ]
 
 
 def _collect(ledger: Ledger, particles: Particles, log_weights: np.ndarray, groups: np.ndarray) -> None:

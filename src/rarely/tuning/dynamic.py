@@ -8,6 +8,7 @@ from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
+from rarely.tuning.leaps import try_leaps
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.stationary import learn_stationary
 from rarely.tuning.timed import learn_timed
@@ -53,6 +54,7 @@ def _learn(trials: Trials, calls_each: float) -> None:
     uses_state = any(guide.terms for trial in timed for guide in trial.method.guides)
     if uses_state and (not timed[-1].sound or trials.pilot.attempt):
         learn_timed(trials, calls_each, noise, coordinates=False)
+    try_leaps(trials)
     if hitting and not any(trial.sound for trial in trials.done):
         learn_stationary(trials, calls_each, noise, insist=True)
 

@@ -25,7 +25,7 @@ _CROOKED = re.compile(r"picklebuf|call [^@%\n]*@(?!llvm\.|NRT_(inc|dec)ref)|@llv
 def suits_lockstep(leg: Leg) -> bool:
     count, columns = leg.shape
     alike = leg.rungs == 1 and columns == 1
-    wanted = count >= _WORTH_COMPILING or leg.temperature > 1
+    wanted = count >= _WORTH_COMPILING or leg.heat.temperature > 1
     return alike and wanted and not math.isnan(leg.source.table[SCORE, 0])
 
 

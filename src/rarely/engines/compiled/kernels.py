@@ -33,7 +33,7 @@ _BYTES, _FLOATS, _INTEGERS, _KEY = (
 _TABLE = types.float64[:, ::1]
 _LOOP = (
     types.Tuple(
-        [types.UniTuple(types.int64, 5), types.UniTuple(types.int64, 5), types.UniTuple(types.float64, 10)]
+        [types.UniTuple(types.int64, 5), types.UniTuple(types.int64, 5), types.UniTuple(types.float64, 11)]
     ),
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _TABLE, _KEY, _BYTES, _TABLE]),
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _INTEGERS]),

@@ -1,8 +1,8 @@
 """Rations drawn wider than their law, with the likelihood ratio that makes up for it.
 
 The energy of an exponential E is E, and that of a normal Z is Z^2 / 2. At a temperature T it is multiplied by
-T, so the long steps that a rare event needs become common, in whichever direction they lie. An energy that
-would pass `hottest` is left as it was, which spares the model numbers far less likely than the event.
+T, so the long steps that a rare event needs become common, in whichever direction they lie. `Heat` says
+which draws are left as they were. The ratio is that of the mixture of both kinds (Hesterberg 1995).
 """
 
 import math
@@ -11,34 +11,36 @@ from typing import Any
 import numpy as np
 from numba import float64, int64, types
 
-from rarely.engines.compiled.rng.generator import ROW_WORDS, precompiled
+from rarely.engines.compiled.rng.generator import ROW_WORDS, next_uniform, precompiled
 from rarely.engines.compiled.rng.stream import words_type
 
+_HEAT = types.UniTuple(float64, 3)
 
-@precompiled(
-    types.void,
-    words_type,
-    int64,
-    int64,
-    int64,
-    types.boolean,
-    types.UniTuple(float64, 2),
-    types.CPointer(float64),
-)
+
+@precompiled(types.void, words_type, int64, int64, int64, types.boolean, _HEAT, types.CPointer(float64))
 def heat_row(
     rng: Any, stock: Any, row: int, first: int, count: int, normal: bool, heat: Any, log_ratios: Any
 ) -> None:
     """Heat `count` numbers in one row of the stock, and add to the log ratio of the lane that gets each."""
-    temperature, hottest = heat
+    temperature, hottest, one_in = heat
     stretch = math.sqrt(temperature) if normal else temperature
     log_stretch, cooling = math.log(stretch), 1 - 1 / temperature
+    # Where few are heated, low energies are spared, so that few ratios need a logarithm.
+    low, high = (-1.0 if one_in == 1 else 1.0), hottest / temperature
+    left, turn = 1 - 1 / one_in, int(next_uniform(rng) * one_in)
+    log_thinned = -math.log(left)
     for lane in range(count):
         place = row * ROW_WORDS + first + lane
         number: Any = np.uint64(stock[place]).view(np.float64)
         energy = 0.5 * number * number if normal else number
-        if energy * temperature <= hottest:
-            stock[place], energy = np.float64(number * stretch).view(np.uint64), energy * temperature
-        log_ratio = log_stretch - cooling * energy
-        if energy * temperature > hottest:  # a number that was left as it was could be this one too
-            log_ratio = -math.log1p(math.exp(-log_ratio)) if energy <= hottest else 0.0
+        if lane == turn:
+            turn += int(one_in)
+            if low < energy <= high:
+                stock[place], energy = np.float64(number * stretch).view(np.uint64), energy * temperature
+        thinned = (low < energy) & (energy <= high)
+        log_ratio = log_thinned if thinned else 0.0
+        if low * temperature < energy <= hottest:  # heat may have made it
+            log_ratio = log_stretch - cooling * energy
+            if left or not thinned:
+                log_ratio = -np.logaddexp(-log_ratio - math.log(one_in), -log_thinned if thinned else 0.0)
         log_ratios[lane] += log_ratio
