@@ -192,6 +192,18 @@ def running_maximum():
 
 
 @problem
+def peak_so_far():
+    """The event is decided long before its time, by a part of the state that is not the score."""
+
+    def step(x, t, rng):
+        signal = 0.8 * x[0] + rng.standard_normal()
+        return signal, max(x[1], signal)
+
+    event = rarely.Endpoint(rarely.Markov(step, (0.0, 0.0)), lambda x: x[1], above=10.0, time=60)
+    return event, _grid_passage(lambda x: stats.norm(0.8 * x, 1), -10.0, 10.0, 0.0, 60)
+
+
+@problem
 def heavy_tail():
     """Cauchy steps: one big jump does it, and splitting cannot help."""
     model = rarely.Markov(lambda x, t, rng: x + rng.standard_cauchy(), 0.0)
