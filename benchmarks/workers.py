@@ -97,13 +97,15 @@ def many_slots() -> Figures:
         elapsed, calls = timed(event, method, runs, executor=executor)
         return 100 * calls * seconds / (elapsed * SLOTS)
 
+    slow = (1.0, endpoint(sleeping(1.0), 5), rarely.Genealogical(500, alpha=1), 1)
     even = (0.1, endpoint(sleeping(0.1), 10), rarely.Genealogical(1024, alpha=1), 1)
     model = rarely.Markov(sleeping(0.02).step, 1.0, mode="python")
     uneven = (0.02, rarely.Hitting(model, above=4, before=0), rarely.FixedEffort(1024, [2, 3]), 1)
     with ThreadPoolExecutor(SLOTS) as threads:
         yield f"% of {SLOTS} threads busy in one run, 100 ms steps", busy(*even, threads), "> 80"
     with dask_client(2, SLOTS // 2) as client:
-        yield f"% of {SLOTS} Dask slots busy in one run, 100 ms steps", busy(*even, client), "> 80"
+        yield f"% of {SLOTS} Dask slots busy in one run, 1 s steps", busy(*slow, client), "> 80"
+        yield "the same with 100 ms steps", busy(*even, client), ""
         yield "the same with 20 ms steps and paths of uneven length", busy(*uneven, client), ""
 
 

@@ -29,7 +29,7 @@ class PythonBackend(InterpretedBackend):
 
     def block_size(self, count: int) -> int:
         # Small blocks, so that a few costly particles can be spread over as many workers.
-        return min(64, -(-count // 256))
+        return min(64, -(-count // 2048))
 
     def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
         answers, lend = np.empty((2, len(particles))), _lender(self.dynamics)
