@@ -103,7 +103,7 @@ def genealogical() -> Figures:
 def particles() -> Figures:
     event = models.climb(rarely.Jump(models.queue_rates, [1, -1], 1), above=6)
     works = [one_run(event, rarely.FixedEffort(10**power, range(2, 6))) for power in (5, 6, 7)]
-    times = [best(work, repeats=3)[0] for work in works]
+    times = in_turn(*works, repeats=4) * 10.0 ** np.arange(3)
     sizes = [peak_bytes(work) for work in works]
     for i, counts in enumerate(["1e6 particles / 1e5", "1e7 particles / 1e6"]):
         yield f"time for {counts}", times[i + 1] / times[i], "about 10"
