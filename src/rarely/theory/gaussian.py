@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 
 from rarely import checks
 
@@ -128,5 +128,7 @@ def _log_tail_terms(threshold: float, steps: int, alpha: float | None, beta: flo
 
 
 def _least(log_terms: Callable[[float], np.ndarray], guess: float) -> float:
+    from scipy import optimize  # here, as every estimate imports this module
+
     search = optimize.minimize_scalar(lambda x: special.logsumexp(log_terms(x)), bracket=(0, guess))
     return float(search.x)
