@@ -67,7 +67,7 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
             remembered = _with_earlier(moves, remembered)
             guide = fit_harmonic(remembered, guide, coordinates=number > 0)
         particles = trials.next_size(trial, _LEAST_PARTICLES)
-        starts = trials.starts_for(recorder, particles)
+        starts = trials.starts_for(recorder.start_variance, particles)
         method = replace(method, particles=particles, guides=(guide,), steps=steps, starts=starts)
     return made + hot
 

@@ -50,7 +50,7 @@ def learn_timed(trials: Trials, calls_each: float, noise: float, *, coordinates:
             break
         particles = min(trials.next_size(trial, _LEAST_PARTICLES), method.particles * (4 if number else 2))
         method, noises = _resliced(event, method, fit, parts, particles)
-        method = replace(method, starts=trials.starts_for(recorder, particles))
+        method = replace(method, starts=trials.starts_for(recorder.start_variance, particles))
         # Guides are fitted to the model's own moves alone, so heated trials are made on the side.
         if number and (heated := _heated(trials, method, noises)) is not None:
             size = (

@@ -26,6 +26,7 @@ _TRACED = 3e6  # calls in a run whose paths are kept; their surviving lines take
 _UNLIKELIER = 16.0  # in the log; it allows for many draws, and for a trial that came out high
 _MOST_STARTS = 24
 _LEAST_CAUTION = 1.1  # stopping on accuracy favours the error bars that happen to be small
+_MOST_CAUTION = 5.0
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
 
 
@@ -40,6 +41,7 @@ class Trial:
     precision: Precision
     seconds: float
     heaviness: float
+    start_variance: float  # of the chance of success from a random start, relative
 
     @property
     def found(self) -> bool:
@@ -71,7 +73,7 @@ def caution_for(heaviness: float) -> float:
 
     The factor that makes up for it is empirical: it was set on sums of skewed steps and of large ones.
     """
-    return min(max(math.exp(7 * (heaviness - 0.46)), _LEAST_CAUTION), 5.0)
+    return min(max(math.exp(7 * (heaviness - 0.46)), _LEAST_CAUTION), _MOST_CAUTION)
 
 
 class Trials:
@@ -104,8 +106,8 @@ class Trials:
             raise Spent from None
         pool = Pool(self.event._target)
         pool.add(run)
-        heaviness = recorder.heaviness() if recorder else 0.0
-        self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began, heaviness))
+        tails = (recorder.heaviness(), recorder.start_variance) if recorder else (0.0, 0.0)
+        self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began, *tails))
         self.pilot.log_least = max(self.pilot.log_least, self.done[-1].log_least)
         return self.done[-1]
 
@@ -127,11 +129,9 @@ class Trials:
             raise Spent
         return math.ceil(max(min(particles, most), least))
 
-    def starts_for(self, recorder: Recorder, particles: int) -> int:
+    def starts_for(self, start_variance: float, particles: int) -> int:
         """Starts cost no calls, so where the start decides much, many are drawn and the best go on."""
-        return int(
-            np.clip(min(recorder.start_variance, self.most_particles / particles / 4), 1, _MOST_STARTS)
-        )
+        return int(np.clip(min(start_variance, self.most_particles / particles / 4), 1, _MOST_STARTS))
 
     def next_size(self, trial: Trial, least: int) -> int:
         """Particles for the trial after this one: toward the wanted variance, by a bounded factor."""
@@ -194,13 +194,19 @@ class Trials:
             left = pilot.max_seconds - (time.perf_counter() - self._began)
             particles = min(particles, left / (self._seconds_a_call() * calls_each) / (2 * parts))
         pilot.patience = 40 * max(needed, 20 * particles) * calls_each if trial.sound else 6 * self.calls
-        return replace(method, particles=max(int(significant(particles, 2)), 2))
+        method = replace(method, particles=max(int(significant(particles, 2)), 2))
+        if isinstance(method, GuidedSplitting):  # fewer particles than the trial's leave room for more starts
+            starts = self.starts_for(trial.start_variance, method.particles)
+            method = replace(method, starts=max(method.starts, starts))
+        return method
 
     def _caution(self, chosen: Trial) -> float:
         """One measure of heaviness is noisy, so those of its close rivals count too."""
         rivals = [trial for trial in self.done if trial.heaviness and trial.work < 3 * chosen.work]
         heaviness = np.mean([trial.heaviness for trial in [chosen, *rivals]])
-        return round(caution_for(float(heaviness)), 1)
+        # A start that varies more than its extra draws even out is heavy-tailed too.
+        excess = max(trial.start_variance for trial in [chosen, *rivals]) / chosen.method.starts
+        return round(max(caution_for(float(heaviness)), min(math.sqrt(excess / 2), _MOST_CAUTION)), 1)
 
     def _seconds_a_call(self) -> float:
         return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)
