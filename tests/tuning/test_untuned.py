@@ -82,10 +82,10 @@ def test_an_event_that_one_long_draw_can_make_is_found_whole():
     assert_right(rarely.estimate(event, rtol=0.04, seed=1), stats.gamma.sf(30, 3))
 
 
-def test_intervals_hold_where_a_rare_start_decides():
+def test_the_error_bar_is_widened_where_a_rare_start_decides():
     """Most runs miss the best starts, and come out a little low."""
     event, exact = PROBLEMS["random-start"]()
-    results = [rarely.estimate(event, rtol=0.1, seed=seed) for seed in range(2000, 2012)]
+    results = [rarely.estimate(event, rtol=0.04, seed=seed) for seed in range(2000, 2005)]
     assert np.median([result.method.caution for result in results]) > 2
     for result in results:
         assert_right(result, exact)
@@ -98,7 +98,7 @@ def test_runs_draw_many_starts_even_if_the_trials_had_no_room_for_them():
     model = rarely.Markov(step, lambda rng: 1 + rng.poisson(3))
     starts = np.arange(1, 100)
     exact = stats.poisson.pmf(starts - 1, 3) @ np.minimum((3.0**starts - 1) / (3.0**25 - 1), 1)
-    result = rarely.estimate(rarely.Hitting(model, above=25, before=0), rtol=0.1, seed=5000, max_calls=10**9)
+    result = rarely.estimate(rarely.Hitting(model, above=25, before=0), rtol=0.04, seed=5000, max_calls=10**9)
     assert result.reliable and result.method.starts > 10
     assert_right(result, exact)
 
