@@ -2,14 +2,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint docs bench validate papers
+.PHONY: demo test test-slow lint docs bench validate papers
 
 demo: .venv/installed
 	$(BIN)/rarely demo drifted-walk
 
 test: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow and not validation" $(ARGS)
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m "slow and not validation" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -21,7 +25,9 @@ docs: .venv/installed-dev
 bench: .venv/installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
-validate: .venv/installed
+# ARGS go to the coverage study, and ask for it alone.
+validate: .venv/installed-dev
+	$(if $(ARGS),,$(PYTEST) -m validation)
 	$(BIN)/python -m validation $(ARGS)
 
 papers: .venv/installed
