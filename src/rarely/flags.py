@@ -1,12 +1,54 @@
 """The codes of `Result.flags`, and the warning that carries one."""
 
+import re
+from collections.abc import Iterable
 from typing import Any, Self
 
 FLAGS = {
+    "budget": "the work ended early: the interval holds, but is wider than was asked",
+    "never-reached": "no particle reached the event",
+    "flat-score": "the score was the same for every particle",
+    "few-ancestors": "the genealogy has collapsed",
+    "few-runs": "a few runs carry the estimate",
+    "few-weights": "a few weights carry the estimate",
+    "few-paths": "a few paths carry a mean",
+    "erratic-runs": "the runs vary far more than the pilot foresaw",
+    "starved-route": "a route to the event is being starved",
+    "unchecked-proposal": "the budget was too small to check the proposal",
+    "poor-mixing": "the Markov chains of a static event do not mix",
+    "input-tail": "the event lies further out in an input's tail than SciPy can compute",
+    "out-of-range": "the answer is beyond the numbers that can be reached or held",
+    "never-ends": "a path can never end, so the mean time is infinite",
+    "unsteady": "the model does not settle, so the cycles of a mean time may differ",
+    "no-quantile": "the runs do not show where the quantile lies",
     "unrepeatable": "the model takes randomness that the seed does not control",
     "hidden-state": "the model remembers something outside its state",
     "time-step": "`dt` is too long for the drift",
     "truncated": "the step stores fractions in an array of integers",
+    "ambiguous-output": "a program's output holds more than one number that could be the score",
+    "other": "a warning that came with no code",
+}
+
+# How the warnings began in the files that hold no codes. Those files do not change, so neither does this.
+_STORED_WORDINGS = {
+    "budget": r"The budget (max_\w+=\S+ )?ran out|The limit of \S+ runs was reached",
+    "never-reached": r"The event was never reached",
+    "flat-score": r"The score never (rose|fell)",
+    "few-ancestors": r"The genealogy has collapsed",
+    "few-runs": r"A few runs carry",
+    "few-weights": r"A few weights carry",
+    "few-paths": r"A few long paths carry|only about \S+ independent lines",
+    "erratic-runs": r"The runs vary far more",
+    "starved-route": r"A trial with another guide|A second look found",
+    "unchecked-proposal": r"The budget was too small to make sure",
+    "poor-mixing": r"The Markov chains do not mix",
+    "input-tail": r"The event lies further out in the tail",
+    "out-of-range": r"Adaptive splitting gave up|The mean time, about",
+    "never-ends": r"A path came to the state",
+    "unsteady": r"Number \d+ of the state|The score never forgot|The model changes with time",
+    "no-quantile": r"This method records no tail|The search had not settled|The probability is so near 1",
+    "unrepeatable": r"[\w' ]+ takes randomness from|step calls `|The command has no \{seed\}",
+    "truncated": r"step stores fractions",
 }
 
 
@@ -24,3 +66,15 @@ class Doubt(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Doubt, (self.flag, str.__str__(self))
+
+
+def recognised(text: str) -> Doubt:
+    """The warning with its code: the one that it has, or else the one that its wording shows."""
+    if isinstance(text, Doubt):
+        return text
+    matches = (flag for flag, wording in _STORED_WORDINGS.items() if re.match(wording, text))
+    return Doubt(next(matches, "other"), text)
+
+
+def flags_of(warnings: Iterable[str]) -> frozenset[str]:
+    return frozenset(recognised(warning).flag for warning in warnings)

@@ -25,6 +25,7 @@ def _of_result(result: Any) -> dict[str, Any]:
         "interval": result.interval(),
         "log10_interval": result.log10_interval(),
         **_named(result, "reliable warnings runs mode"),
+        "flags": sorted(result.flags),
         **_cost(result),
         "duration": duration and _of_estimate(duration),
         "importance": _if_any(result, "importance"),
@@ -34,7 +35,7 @@ def _of_result(result: Any) -> dict[str, Any]:
 
 def _of_estimate(estimate: Any) -> dict[str, Any]:
     named = _named(estimate, "description value error relative_error reliable warnings")
-    return named | {"interval": estimate.interval()}
+    return named | {"flags": sorted(estimate.flags), "interval": estimate.interval()}
 
 
 def _cost(answer: Any) -> dict[str, Any]:

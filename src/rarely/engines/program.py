@@ -11,6 +11,7 @@ import numpy as np
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.python import PythonBackend
 from rarely.errors import ModelError
+from rarely.flags import Doubt
 from rarely.models import commands, folders, states
 from rarely.models.folders import Folder, Workspace
 from rarely.models.program import Program
@@ -27,8 +28,11 @@ class ProgramBackend(PythonBackend):
             )
         if "seed" not in commands.placeholders(program.command):
             self.notes = (
-                "The command has no {seed}, so clones of the program are identical, or else the seed does "
-                "not repeat this result. Seed its generator from {seed} at every step.",
+                Doubt(
+                    "unrepeatable",
+                    "The command has no {seed}, so clones of the program are identical, or else the seed "
+                    "does not repeat this result. Seed its generator from {seed} at every step.",
+                ),
             )
         self._step = _Step(program, workspace.root, workspace)
         self.functions = {name: _Reader(name, function) for name, function in self.functions.items()}

@@ -15,6 +15,7 @@ import numpy as np
 from rarely import checks
 from rarely.engines.supply import Supply
 from rarely.events import Hitting, Static
+from rarely.flags import Doubt
 from rarely.methods.ladders import Ladders
 from rarely.methods.method import DEEPEST_LOG, Hybrid, Method
 from rarely.methods.static.last_particle import Rebirths
@@ -89,7 +90,9 @@ def _split(engine: Any, count: int, kill: int, plain: bool) -> Ledger:
         if not len(survivors):
             return ledger
         if log_weight < DEEPEST_LOG:
-            ledger.notes.append("Adaptive splitting gave up at its limit, a probability of 1e-500.")
+            ledger.notes.append(
+                Doubt("out-of-range", "Adaptive splitting gave up at its limit, a probability of 1e-500.")
+            )
             return ledger
         parents = survivors[engine.rng.integers(len(survivors), size=len(killed))]
         ladders.branch(killed, parents, level)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rarely.flags import Doubt, flags_of
 from rarely.results.shown import Shown
 from rarely.results.spread import LEAST_FREEDOM, freedom, log_margins, quantile_of_t
 from rarely.results.versions import versions
@@ -36,6 +37,11 @@ class Estimate(Shown):
     @property
     def reliable(self) -> bool:
         return not self.warnings
+
+    @property
+    def flags(self) -> frozenset[str]:
+        """A short code for each warning. `"budget"` alone means imprecise, but not suspect."""
+        return flags_of(self.warnings)
 
     @property
     def relative_error(self) -> Any:
@@ -96,8 +102,11 @@ def plain(value: Any) -> Any:
     return float(value) if np.ndim(value) == 0 else value
 
 
-def _few_lines(carriers: float) -> str:
-    return f"only about {carriers:.1f} independent lines carry this mean. Use more runs, particles or paths."
+def _few_lines(carriers: float) -> Doubt:
+    return Doubt(
+        "few-paths",
+        f"only about {carriers:.1f} independent lines carry this mean. Use more runs, particles or paths.",
+    )
 
 
 def _shown(value: Any, digits: int) -> str:

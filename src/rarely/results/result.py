@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rarely import checks
+from rarely.flags import flags_of
 from rarely.results.curves import Curves, Law, Points
 from rarely.results.estimate import Estimate, weighted_mean
 from rarely.results.paths import Path, entries
@@ -71,6 +72,11 @@ class Result(Curves, Shown):
     @property
     def reliable(self) -> bool:
         return not self.warnings
+
+    @property
+    def flags(self) -> frozenset[str]:
+        """A short code for each warning. `"budget"` alone means imprecise, but not suspect."""
+        return flags_of(self.warnings)
 
     @property
     def runs(self) -> np.ndarray:

@@ -73,7 +73,7 @@ class Goal:
         patience = _PATIENT_CALLS[mode] // (10 if pool.highest == pool.lowest else 1)
         return pool.calls >= patience or len(pool) >= _PATIENT_RUNS or pool.legs >= _PATIENT_LEGS
 
-    def shortfall(self, cause: str, pool: Pool, precision: Precision) -> str:
+    def shortfall(self, cause: str, pool: Pool, precision: Precision, asked_rtol: float | None) -> str:
         if not len(pool):
             return (
                 f"{cause} before any run had finished, so nothing is known. Raise it, or use fewer particles."
@@ -82,5 +82,7 @@ class Goal:
             return f"{cause} after {len(pool):,} of the {self.runs:,} runs. Raise it, or ask for fewer."
         if not self.rtol < precision.reach < math.inf:
             return f"{cause} before the error bar had settled. Raise it."
-        reached = f"with the interval within {precision.reach:.1%} and not {100 * self.rtol:g}%"
+        reached = (
+            f"with the interval within {precision.reach:.1%} and not {100 * (asked_rtol or self.rtol):g}%"
+        )
         return f"{cause} {reached}. Raise it, or ask for a larger rtol."

@@ -15,6 +15,7 @@ import numpy as np
 from rarely import checks
 from rarely.errors import ReliabilityWarning
 from rarely.events import Event, Hitting
+from rarely.flags import Doubt, recognised
 from rarely.methods.method import Method
 from rarely.results.estimate import REACHES, Estimate
 from rarely.results.quantile import InverseTail
@@ -93,7 +94,12 @@ class _Search:
         target, near = self.event._target, False
         for number in range(MOST_THRESHOLDS):
             if (budget := self._budget(1.0 if near else 0.25)) is None:
-                return ("The budget ran out before the search had settled on a threshold. Raise it.",)
+                return (
+                    Doubt(
+                        "budget", "The budget ran out before the search had settled on a threshold. Raise it."
+                    ),
+                    *self._suspicions(),
+                )
             if number:
                 seed = int(
                     np.random.SeedSequence([self.results[0].seed, number]).generate_state(1, np.uint64)[0]
@@ -106,7 +112,9 @@ class _Search:
             if result._law is not None:
                 self._tail = InverseTail(result._law, result._precision.log_ceiling)
             if self._tail is None or result._law is None:
-                return result.warnings or ("This method records no tail to read a quantile from.",)
+                return result.warnings or (
+                    Doubt("no-quantile", "This method records no tail to read a quantile from."),
+                )
             final, near = near, self._tail.is_near(self.log_probability)
             if final and near and np.isfinite(self.reading()[1][:, np.searchsorted(REACHES, 2.6)]).all():
                 return result.warnings
@@ -118,7 +126,11 @@ class _Search:
                 return result.warnings
             target = self._next(target, result, self._tail)
         return (
-            f"The search had not settled after {MOST_THRESHOLDS} thresholds. Start it from a nearer one.",
+            Doubt(
+                "no-quantile",
+                f"The search had not settled after {MOST_THRESHOLDS} thresholds. Start it from a nearer one.",
+            ),
+            *self._suspicions(),
         )
 
     def reading(self) -> tuple[float, np.ndarray]:
@@ -133,10 +145,18 @@ class _Search:
         if self._tail is None or not self._tail.is_too_likely(self.log_probability):
             return ()
         return (
-            "The probability is so near 1 that the answer may lie beyond every score seen. Give the chance "
-            f"of the rare side, {-math.expm1(self.log_probability):g}, with above= for a high threshold or "
-            "below= for a low one.",
+            Doubt(
+                "no-quantile",
+                "The probability is so near 1 that the answer may lie beyond every score seen. Give the "
+                f"chance of the rare side, {-math.expm1(self.log_probability):g}, with above= for a high "
+                "threshold or below= for a low one.",
+            ),
         )
+
+    def _suspicions(self) -> list[str]:
+        """Those of the last estimate, from which an unfinished search is read."""
+        last = self.results[-1].warnings if self.results else ()
+        return [warning for warning in last if recognised(warning).flag != "budget"]
 
     def _next(self, target: float, result: Result, tail: InverseTail) -> float:
         """Thresholds that were clearly too likely, or too rare, fence the guesses in."""

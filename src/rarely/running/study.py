@@ -9,8 +9,9 @@ import numpy as np
 from rarely.engines.supply import Supply
 from rarely.errors import WorkStopped
 from rarely.events import Hitting
+from rarely.flags import Doubt
 from rarely.methods.method import Method
-from rarely.results.diagnostics import doubts
+from rarely.results.diagnostics import ONLY_A_BOUND, doubts
 from rarely.results.pool import Pool
 from rarely.results.result import Result, scientific
 from rarely.results.spread import Precision
@@ -21,10 +22,11 @@ from rarely.tuning.choice import choose
 from rarely.tuning.pilot import Pilot
 
 _ATTEMPTS = 2
-_UNSETTLED = (
+_UNSETTLED = Doubt(
+    "erratic-runs",
     "The runs vary far more than the pilot foresaw, as they do when the event comes from one rare jump or "
     "by a route that the score does not show, so the estimate may be far too low. Give a guide, or use "
-    "ImportanceSampling with a proposal."
+    "ImportanceSampling with a proposal.",
 )
 
 
@@ -36,6 +38,7 @@ class Study:
     paths: int
     memory: Memory = field(default_factory=Memory)
     notes: list[str] = field(default_factory=list)
+    asked_rtol: float | None = None  # the user's, where this study has only a share of the error
     _cut_calls: int = 0  # of runs that do not count
 
     def __post_init__(self) -> None:
@@ -60,7 +63,11 @@ class Study:
             self._cut_calls += made - self.calls
         precision = self.pool.precision()
         if cause and not goal.is_met(self.pool, precision):
-            self.notes.append(goal.shortfall(cause, self.pool, precision))
+            self.notes.append(Doubt("budget", goal.shortfall(cause, self.pool, precision, self.asked_rtol)))
+
+    def warnings(self, if_unreached: str = ONLY_A_BOUND) -> tuple[str, ...]:
+        of_the_runs = doubts(self.pool, self.pool.precision(), self.supply.event._sign, if_unreached)
+        return (*of_the_runs, *self.notes, *self.backend.notes)
 
     def result(self, seconds: float) -> Result:
         event, pool, precision = self.supply.event, self.pool, self.pool.precision()
@@ -73,7 +80,7 @@ class Study:
             calls=self.calls,
             seconds=seconds,
             mode=self.backend.mode,
-            warnings=(*doubts(pool, precision, event._sign), *self.notes, *self.backend.notes),
+            warnings=self.warnings(),
             stages=pool.stages(),
             _kind=type(event).__name__,
             _sign=event._sign,

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from rarely.engines.supply import Supply
+from rarely.flags import Doubt
 from rarely.results.spread import Precision
 
 SURE = 0.9999
@@ -24,12 +25,13 @@ class Pilot:
     keeps_paths: bool = False
     patience: float = math.inf  # runs that need more calls than this are not behaving as the trials did
 
-    def objection(self, precision: Precision) -> str | None:
+    def objection(self, precision: Precision) -> Doubt | None:
         """A guide that starves a route gives a low estimate, which a trial with another guide may expose."""
         if precision.log_value == -math.inf or self.log_least <= precision.log_interval(SURE)[1]:
             return None
         times = math.exp(min(self.log_least - precision.log_value, 700))
-        return (
+        return Doubt(
+            "starved-route",
             f"A trial with another guide found at least {times:.3g} times this probability, so a route to "
-            "the event is probably being starved. Give a guide that grows along every route."
+            "the event is probably being starved. Give a guide that grows along every route.",
         )

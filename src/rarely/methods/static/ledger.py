@@ -7,11 +7,13 @@ import numpy as np
 
 from rarely.engines.particles import Particles
 from rarely.engines.static.engine import StaticEngine
+from rarely.flags import Doubt
 from rarely.results.ledger import Ledger
 
-_INEXACT = (
+_INEXACT = Doubt(
+    "input-tail",
     "The event lies further out in the tail of an input than SciPy can compute that distribution. Give the "
-    "input as a standard normal, and transform it inside the score."
+    "input as a standard normal, and transform it inside the score.",
 )
 
 

@@ -14,6 +14,7 @@ from rarely.engines.static.backend import Sampled
 from rarely.engines.static.chains import Chains
 from rarely.engines.static.engine import StaticEngine
 from rarely.engines.supply import PREPARATION, Supply
+from rarely.flags import Doubt
 from rarely.methods.method import DEEPEST_LOG
 from rarely.methods.selection import evenly
 
@@ -21,9 +22,10 @@ MOST_NUMBERS = 10**9  # in the states of one run
 _KEEP = 0.25
 _LONGEST_MEMORY = {False: 40.0, True: 400.0}  # moves, in normal space and for a Sampler
 _LARGEST_BATCH = 2**25  # numbers
-STUCK = (
+STUCK = Doubt(
+    "poor-mixing",
     "The Markov chains do not mix: their scores hardly changed over many moves, so copies stay alike and "
-    "the estimate may be far off. Use a smoother score, or give a Sampler a kernel that makes larger moves."
+    "the estimate may be far off. Use a smoother score, or give a Sampler a kernel that makes larger moves.",
 )
 
 

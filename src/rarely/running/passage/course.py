@@ -12,6 +12,7 @@ from rarely.engines.engine import Engine
 from rarely.engines.lookahead import Lookahead, in_known_mode
 from rarely.engines.supply import PREPARATION, Supply
 from rarely.errors import ModelError, PathTooLong, WorkStopped
+from rarely.flags import Doubt
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.settling import Settled, Unsettled, changes_by, settle
@@ -52,13 +53,15 @@ class Course:
                 return self._by_whole_paths()
             return self._by_cycles(*surveyed)
         except NeverEnds as cause:
-            return self._estimate(math.inf, math.inf, str(cause))
+            return self._estimate(math.inf, math.inf, Doubt("never-ends", str(cause)))
         except WorkStopped:
             budget = f"max_seconds={self.goal.max_seconds}"
             if self._seconds < (self.goal.max_seconds or math.inf):
                 budget, self.calls = f"max_calls={self.goal.max_calls:,}", self.goal.max_calls or 0
             return self._estimate(
-                math.nan, math.inf, f"The budget {budget} ran out before anything was known. Raise it."
+                math.nan,
+                math.inf,
+                Doubt("budget", f"The budget {budget} ran out before anything was known. Raise it."),
             )
 
     @property
@@ -108,7 +111,12 @@ class Course:
         value = math.exp(precision.log_value) if len(study.pool) else math.nan
         notes = [*study.notes, *study.backend.notes]
         if len(study.pool) and precision.carriers < min(20, len(study.pool) * method.particles / 4):
-            notes.append("A few long paths carry the mean time, so it may be far too low. Use more paths.")
+            notes.append(
+                Doubt(
+                    "few-paths",
+                    "A few long paths carry the mean time, so it may be far too low. Use more paths.",
+                )
+            )
         return self._estimate(
             0.0 if value < 2 * INSTANT else value, precision.variance, *notes, freedom=precision.freedom
         )
@@ -154,17 +162,13 @@ class Course:
         return self._watched(engine, lambda: measure_cycles(engine, settled, steps, variance, is_spent))
 
     def _combined(self, study: Study, cycles: Cycles, settled: Settled) -> Estimate:
-        precision, notes, dt = study.pool.precision(), list(study.result(0.0).warnings), self.event.model.dt
+        precision, notes, dt = study.pool.precision(), list(study.warnings()), self.event.model.dt
         if not len(study.pool):
             return self._estimate(math.nan, math.inf, *notes)
         if precision.log_value == -math.inf:
             least = cycles.survival * cycles.length * dt * math.exp(min(-precision.log_interval()[1], 700))
-            bound = f"so the mean time is probably over {least:.3g}"
-            notes = [
-                note.replace("so the estimate is 0 and the interval gives only an upper bound", bound)
-                for note in notes
-            ]
-            return self._estimate(math.inf, math.inf, *notes)
+            bound = f"so the mean time is probably over {least:.3g}."
+            return self._estimate(math.inf, math.inf, *study.warnings(bound))
         clocks, weights = study.pool.durations()
         climb = max(float(weighted_mean(clocks, weights, np.arange(len(clocks)), "")) - cycles.opening, 0.0)
         with np.errstate(over="ignore"):
@@ -172,10 +176,17 @@ class Course:
         clock = cycles.lead + cycles.survival * (waiting + climb)
         if math.isinf(clock * dt):
             power = math.log10(cycles.survival * cycles.length * dt) - precision.log_value / math.log(10)
-            notes.append(f"The mean time, about 10^{power:.2f}, is too large for a float.")
+            notes.append(
+                Doubt("out-of-range", f"The mean time, about 10^{power:.2f}, is too large for a float.")
+            )
         variance = precision.variance + cycles.variance
         if self.goal.rtol and not notes and variance > 1.1 * self._allowed_variance:
-            notes.append("The budget ran out before the cycles were measured well enough for rtol. Raise it.")
+            notes.append(
+                Doubt(
+                    "budget",
+                    "The budget ran out before the cycles were measured well enough for rtol. Raise it.",
+                )
+            )
         freedom = precision.freedom * (variance / precision.variance) ** 2
         return self._estimate(clock * dt, variance, *notes, *self._unsteady(settled, clock), freedom=freedom)
 
@@ -183,17 +194,20 @@ class Course:
         """Cycles say nothing of what changes more slowly than they do."""
         if len(settled.restless):
             return [
-                f"Number {settled.restless[0]} of the state (from 0) never settled or never forgot its "
-                f"start, {_UNLIKE} If it has no bearing, take it out of the state."
+                Doubt(
+                    "unsteady",
+                    f"Number {settled.restless[0]} of the state (from 0) never settled or never forgot its "
+                    f"start, {_UNLIKE} If it has no bearing, take it out of the state.",
+                )
             ]
         if not settled.forgets:
-            return [f"The score never forgot its start, {_UNLIKE}"]
+            return [Doubt("unsteady", f"The score never forgot its start, {_UNLIKE}")]
         engine = self._engine(self.event, _AGEING, seed=0)
         try:
             changes = self._watched(engine, lambda: changes_by(engine, settled, clock))
         except WorkStopped:
             return []
-        return [f"The model changes with time, {_UNLIKE}"] if changes else []
+        return [Doubt("unsteady", f"The model changes with time, {_UNLIKE}")] if changes else []
 
     def _supply(self, event: Passage) -> Supply:
         supply = self.facilities.supply(event, self.goal.max_calls)
@@ -206,12 +220,9 @@ class Course:
         return supply.engine(PREPARATION, number, allowance=supply.max_calls - self.calls)
 
     def _study(self, event: Passage, method: Method | None, goal: Goal) -> Study:
-        study = Study(self._supply(event), method, goal, 0, self.facilities.memory)
+        study = Study(self._supply(event), method, goal, 0, self.facilities.memory, asked_rtol=self._rtol)
         self._supervised(study.carry_out, study.supply.watch, study.backend.mode)
         self.calls = study.calls
-        # The study had only a share of the error, and a shortfall should name what the user asked for.
-        ours, theirs = (f"not {100 * rtol:g}%" for rtol in (goal.rtol or 0.0, self._rtol))
-        study.notes[:] = [note.replace(ours, theirs) for note in study.notes]
         return study
 
     def _watched(self, engine: Engine, work: Callable[[], _Answer]) -> _Answer:

@@ -12,6 +12,7 @@ import numpy as np
 
 from rarely.engines.static.backend import Sampled
 from rarely.engines.static.engine import StaticEngine
+from rarely.flags import Doubt
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import ImportanceSampling, MonteCarlo
@@ -22,13 +23,15 @@ from rarely.tuning.pilot import Pilot
 from rarely.tuning.static.learning import Learner
 from rarely.tuning.static.proposal import Proposal
 
-_STARVED = (
+_STARVED = Doubt(
+    "starved-route",
     "A second look found a way to the event on which the score gives no warning. Splitting starves it, and "
-    "no proposal fitted, so the estimate may be far too low. Give a score that grows along every route."
+    "no proposal fitted, so the estimate may be far too low. Give a score that grows along every route.",
 )
-_UNCHECKED = (
+_UNCHECKED = Doubt(
+    "unchecked-proposal",
     "The budget was too small to make sure that the proposal covers every way to the event, so the estimate "
-    "may be too low. Raise it."
+    "may be too low. Raise it.",
 )
 _NOT_RARE = 0.05
 _MENDING = 15  # times the calls so far
