@@ -4,7 +4,6 @@ import io
 import pickle
 import secrets
 import sys
-import sysconfig
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import is_dataclass
@@ -15,6 +14,7 @@ from typing import Any
 import cloudpickle
 
 from rarely.engines.references import reachable
+from rarely.libraries import is_library
 from rarely.models.folders import Folder, Workspace
 
 _REGISTRY = threading.Lock()  # cloudpickle keeps one list of modules for the whole process
@@ -111,14 +111,6 @@ class _Unpickler(pickle.Unpickler):
         return Folder(name) if self.workspace is None else self.workspace.hold(Path(name).name)
 
 
-def is_installed(module: ModuleType | None) -> bool:
-    """Is this a library, and not a user's own file?"""
-    if module is None or module.__name__ == "__main__":
-        return False
-    home = getattr(module, "__file__", None)
-    return home is None or "-packages" in home or home.startswith(sysconfig.get_path("stdlib"))
-
-
 def users_values(description: Any) -> list[Any]:
     """The fields of an event or a method, and those of the model or the sampler in it."""
     fields = list(vars(description).values())
@@ -131,7 +123,7 @@ def _own_modules(roots: Iterable[Any]) -> set[ModuleType]:
     values += [getattr(value, "func", None) for value in values if type(value).__name__ == "partial"]
     names = {value.__name__ if isinstance(value, ModuleType) else _home(value) for value in values}
     modules = (sys.modules.get(name) for name in names if name.partition(".")[0] != "rarely")
-    return {module for module in modules if module is not None and not is_installed(module)}
+    return {module for module in modules if module is not None and not is_library(module)}
 
 
 def _home(value: Any) -> str:

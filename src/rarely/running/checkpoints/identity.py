@@ -23,9 +23,9 @@ from typing import Any
 import numpy as np
 
 from rarely.engines.references import references, users_function
+from rarely.libraries import is_library
 from rarely.models.folders import files_in
 from rarely.models.program import Executable, Program
-from rarely.running.packing import is_installed
 
 CODE = "code:"  # starts a digest that holds for one version of Python only
 _MOST_NAMED = 32  # members of a container that get a name each
@@ -148,7 +148,7 @@ def _own_function(value: Any) -> FunctionType | None:
 
 
 def _is_own(value: Any) -> bool:
-    return not is_installed(sys.modules.get(value.__module__ or ""))
+    return not is_library(sys.modules.get(value.__module__ or ""))
 
 
 def _class_members(kind: type) -> dict[str, Any]:
