@@ -10,7 +10,7 @@ import rarely
 
 SEASONS = [0.0, 1.0]
 NESTED = [SEASONS]
-RATES = {"drift": 0.1}
+RATES = {"drift": 0.1, "law": stats.norm()}
 
 
 def common(step, mode="python"):

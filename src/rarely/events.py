@@ -10,8 +10,10 @@ from typing import Any
 
 from rarely import checks
 from rarely.models import states
-from rarely.models.dynamic import MODES, Markov, Model
+from rarely.models.dynamic import MODES, Jump, Markov, Model
 from rarely.models.inputs import NormalSpace, Sampler, space_of
+
+_SUM_OF_FRACTIONS = 1e-13
 
 
 class Event:
@@ -68,6 +70,15 @@ class DynamicEvent(Event):
             raise TypeError(f"give a score: a state of type {type(state).__name__} is not a real number")
 
     @property
+    def _slack(self) -> float:
+        """The share by which a barrier gives way, so that 0.7 + 0.1 reaches 0.8 in a `Jump` of tenths."""
+        return _SUM_OF_FRACTIONS if isinstance(self.model, Jump) and self.model._has_fractions else 0.0
+
+    @property
+    def _target(self) -> float:
+        return (target := super()._target) - self._slack * abs(target)
+
+    @property
     def _horizon(self) -> float:
         """The clock at which the event is decided at the latest."""
         return math.inf
@@ -110,7 +121,9 @@ class Hitting(DynamicEvent):
     @property
     def _floor(self) -> float:
         """The score at or under which a path fails; no score is at or under NaN."""
-        return math.nan if self.before is None or callable(self.before) else self._sign * self.before
+        if self.before is None or callable(self.before):
+            return math.nan
+        return self._sign * float(self.before) + self._slack * abs(float(self.before))
 
     def __str__(self) -> str:
         words = self._condition()

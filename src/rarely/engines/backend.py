@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarely.engines.dynamics import Dynamics
 from rarely.engines.particles import Particles
 
 LOW, HIGH, UNTIL = range(3)
@@ -118,6 +119,7 @@ class Backend:
 
 
 class DynamicBackend(Backend):
+    dynamics: Dynamics
     example: Any  # a start, as the user wrote it
     max_steps: int  # the default limit on the length of a path
     heated_normals = 0  # how many a step draws that heed `Leg.heat`; an exponential counts as two
@@ -125,6 +127,18 @@ class DynamicBackend(Backend):
     def block_size(self, count: int) -> int:
         """Particles a random stream. It depends on their number alone, never on the workers."""
         raise NotImplementedError
+
+    def shown(self, batch: np.ndarray) -> Any:
+        """A batch of one, as the user's functions get it and safe to edit."""
+        raise NotImplementedError
+
+    def arguments(self, name: str, particle: Particles) -> tuple[Any, ...]:
+        """What the function of this name gets for a particle, before any `rng`."""
+        if name == "start":
+            return ()
+        times = particle.clock * self.dynamics.model.dt
+        time = times if self.mode == "vectorized" else float(times[0])
+        return self.shown(particle.states), *[time] * self.dynamics.takes_time(name)
 
     def start(self, count: int, key: np.ndarray) -> np.ndarray:
         """A batch of starting states."""

@@ -25,7 +25,7 @@ class BatchCalls:
         return x.copy()
 
     def call(self, name: str, x: np.ndarray, clock: np.ndarray, *more: Any) -> Any:
-        timed = () if name in ("score", "before", "rates") or self._is_rates(name) else (clock * self.dt,)
+        timed = (clock * self.dt,) if self.dynamics.takes_time(name) else ()
         try:
             return self.functions[name](self.lend(x), *timed, *more)
         except Exception as error:
@@ -96,9 +96,6 @@ class BatchCalls:
 
     def _batch_error(self, name: str, error: Exception, x: np.ndarray, clock: np.ndarray) -> ModelError:
         return model_error(f"{name}, on a batch of {len(x)},", error, self._one(x, 0), clock[0] * self.dt)
-
-    def _is_rates(self, name: str) -> bool:
-        return name == "proposal" and self.dynamics.moves is not None
 
     def _one(self, x: np.ndarray, i: int) -> Any:
         if self.dynamics.vector is not None:

@@ -7,10 +7,11 @@ import numpy as np
 
 from rarely.engines.backend import Leg
 from rarely.engines.batch_calls import BatchCalls
-from rarely.engines.diffusion import BLOWN_UP, NUDGE
+from rarely.engines.diffusion import BAD_NOISE, BLOWN_UP, MOST_SLOPES, NUDGE
 from rarely.engines.movers import BAD_RATE
 from rarely.engines.particles import CLOCK, GUIDE, SCORE, TALLY
 from rarely.models.dynamic import Diffusion, Jump
+from rarely.models.lattice import OFF_GRID
 
 Array = np.ndarray
 
@@ -56,7 +57,14 @@ class _JumpMover(_MarkovMover):
             )
             log_ratio[jumps] += np.log(true_rates[jumps, chosen[jumps]] / rates[jumps, chosen[jumps]])
         np.minimum(clock + hold, stop, out=clock)
-        return x + moves[chosen] * jumps[:, None]
+        moved = x + moves[chosen] * jumps[:, None]
+        if (grid := self.calls.dynamics.grid) is None:
+            return moved
+        places = moved * grid.denominators / grid.numerators
+        nearest = np.rint(places)
+        return np.where(
+            abs(places - nearest) < OFF_GRID, nearest * grid.numerators / grid.denominators, moved
+        )
 
     def _rates(self, name: str, x: Array, clock: Array, count: int) -> Array:
         rates = self.calls.columns(name, x, clock, (count,))
@@ -94,6 +102,7 @@ class _DiffusionMover(_MarkovMover):
         shape = dynamics.noise_shape or (1,)
         if dynamics.noise_varies_by_particle:
             noise = self.calls.columns("noise", x, clock, shape)
+            self.calls.require("noise", np.isfinite(noise), BAD_NOISE, x, clock)
         else:
             shared = (
                 self.calls.call("noise", x, clock)
@@ -102,13 +111,15 @@ class _DiffusionMover(_MarkovMover):
             )
             with self.calls.blamed("noise", x, clock):
                 noise = np.asarray(shared, float).reshape(1, *shape)
+                if not np.isfinite(noise).all():
+                    raise ValueError(BAD_NOISE)
         return np.broadcast_to(noise, x.shape + shape[1:])
 
     def bridge(self, x: Array, before: Array, rows: Array, leg: Leg, rng: np.random.Generator) -> None:
         """Draw what happened between the two ends of the step, and change `x` and `rows` to match."""
         target, last, value, ticks = leg.target, before[SCORE], rows[SCORE], rows[CLOCK] - before[CLOCK]
         with np.errstate(invalid="ignore", over="ignore"):  # scores may be infinite
-            variance = self._score_variance(x, value, rows[CLOCK], ticks * self.calls.dt)
+            variance = self._score_variance(x, value, rows[CLOCK], ticks * self.calls.dt, rng)
             reach = np.sqrt((value - last) ** 2 + 2 * variance * rng.standard_exponential(len(x)))
             top = np.where(np.isfinite(reach) & (variance > 0), 0.5 * (last + value + reach), value)
             fell = 2 * (last - leg.floor) * (value - leg.floor) < variance * rng.standard_exponential(len(x))
@@ -122,12 +133,18 @@ class _DiffusionMover(_MarkovMover):
             if "score" not in self.calls.functions:
                 x[hit], value[hit] = self.calls.sign * target, target
 
-    def _score_variance(self, x: Array, value: Array, clock: Array, span: Array) -> Array:
+    def _score_variance(
+        self, x: Array, value: Array, clock: Array, span: Array, rng: np.random.Generator
+    ) -> Array:
         if "score" not in self.calls.functions:
             return (self.noise.reshape(len(x), -1) ** 2).sum(axis=1) * span
-        total, axes = np.zeros(len(x)), np.eye(x.shape[1])
-        for column in range(self.noise.shape[-1]):
-            direction = self.noise[:, :, column] if self.noise.ndim == 3 else self.noise * axes[column]
+        total, sources = np.zeros(len(x)), self.noise.shape[-1]
+        for slope in range(min(sources, MOST_SLOPES)):
+            if sources <= MOST_SLOPES:
+                mix = 1.0 * (np.arange(sources) == slope)
+            else:
+                mix = np.sign(rng.random(sources) - 0.5) / math.sqrt(MOST_SLOPES)
+            direction = self.noise @ mix if self.noise.ndim == 3 else self.noise * mix
             nudge = NUDGE * np.sqrt(span)[:, None] * direction
             sides = [self.calls.sign * self.calls.call("score", x + way * nudge, clock) for way in (1, -1)]
             total += (np.fmin(abs(sides[0] - value), abs(sides[1] - value)) / NUDGE) ** 2

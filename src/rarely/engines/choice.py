@@ -1,29 +1,23 @@
 """Choosing the backend that a model's `mode` asks for."""
 
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
+import numba
 
 from rarely.engines.backend import DynamicBackend
 from rarely.engines.compiled.backend import CompiledBackend
 from rarely.engines.compiled.functions import NotCompilable
 from rarely.engines.dynamics import examine
-from rarely.engines.engine import Engine
-from rarely.engines.interpreted import InterpretedBackend
 from rarely.engines.program import ProgramBackend
 from rarely.engines.python import PythonBackend
-from rarely.engines.randomness import own_seeding, private_generator, unrepeatable
 from rarely.engines.vectorized import VectorizedBackend
 from rarely.errors import ModelError, SlowModeNotice, warn_user
 from rarely.events import DynamicEvent
-from rarely.models import states
 from rarely.models.folders import Workspace
 from rarely.models.program import Program
 
 _Backend = TypeVar("_Backend")
-_CHEAP = 0.002  # seconds; a step this quick is tried for repeatability many times over
 
 
 def compiled_or(mode: str, compile_it: Callable[[], _Backend]) -> _Backend | None:
@@ -33,56 +27,36 @@ def compiled_or(mode: str, compile_it: Callable[[], _Backend]) -> _Backend | Non
     try:
         return compile_it()
     except NotCompilable as refusal:
-        if mode == "compiled":
-            raise ModelError(f'{refusal}. Change that, or use mode="python".') from refusal.__cause__
-        notice = f'Running as plain Python, which is slower: {refusal}. mode="python" silences this.'
-        warn_user(notice, SlowModeNotice)
+        _fall_back(mode, str(refusal), refusal.__cause__)
         return None
 
 
+def allowed_mode(mode: str, refusal: str | None) -> str:
+    """The mode to run in, where `refusal` may be a reason not to compile that is known already."""
+    if numba.config.DISABLE_JIT and mode in ("auto", "compiled"):
+        mode, refusal = "auto", "NUMBA_DISABLE_JIT is set"  # as people do to debug their model
+    if refusal is None or mode not in ("auto", "compiled"):
+        return mode
+    _fall_back(mode, refusal)
+    return "python"
+
+
+def _fall_back(mode: str, refusal: str, cause: BaseException | None = None) -> None:
+    if mode == "compiled":
+        raise ModelError(f'{refusal}. Change that, or use mode="python".') from cause
+    warn_user(
+        f'Running as plain Python, which is slower: {refusal}. mode="python" silences this.', SlowModeNotice
+    )
+
+
 def dynamic_backend(
-    event: DynamicEvent, proposal: Any = None, workspace: Workspace | None = None
+    event: DynamicEvent, proposal: Any = None, workspace: Workspace | None = None, refusal: str | None = None
 ) -> DynamicBackend:
-    dynamics, mode = examine(event, proposal), event.model.mode
-    if compiled := compiled_or(mode, lambda: CompiledBackend(dynamics)):
-        compiled.notes = dynamics.notes
-        return compiled
-    backend: InterpretedBackend
+    dynamics, mode = examine(event, proposal), allowed_mode(event.model.mode, refusal)
+    backend: DynamicBackend | None = compiled_or(mode, lambda: CompiledBackend(dynamics))
     if isinstance(event.model, Program):
         backend = ProgramBackend(dynamics, workspace)
-    else:
+    elif backend is None:
         backend = VectorizedBackend(dynamics) if mode == "vectorized" else PythonBackend(dynamics)
-    backend.notes = backend.notes or dynamics.notes + _foreign_randomness(event, backend)
+    backend.notes += dynamics.notes
     return backend
-
-
-def _foreign_randomness(event: DynamicEvent, backend: InterpretedBackend) -> tuple[str, ...]:
-    """Look for a generator that we cannot seed: by name, then by making the same step twice."""
-    for name, function in backend.functions.items():
-        if source := private_generator(function):
-            return (unrepeatable(name, source),)
-
-    def steps(count: int, length: int) -> tuple[bytes, bytes]:
-        engine = Engine(event, backend, np.random.SeedSequence(0))
-        moved = engine.advance(engine.start(count), steps=length)
-        return moved.table.tobytes(), states.coordinates(moved.states).tobytes()
-
-    began = time.perf_counter()
-    repeats = steps(1, 1) == steps(1, 1)
-    if repeats and time.perf_counter() - began < 2 * _CHEAP + 0.002:
-        repeats = steps(16, 2) == steps(16, 2)
-    return _fixed_seed(event, backend) if repeats else (unrepeatable("the model's step", None),)
-
-
-def _fixed_seed(event: DynamicEvent, backend: InterpretedBackend) -> tuple[str, ...]:
-    """Look for a step that seeds itself, and so gives every particle the same draws."""
-    if not (source := own_seeding(getattr(event.model, "step", None))):
-        return ()
-    engine = Engine(event, backend, np.random.SeedSequence(0))
-    moved = states.coordinates(engine.advance(engine.start(16), steps=2).states)
-    if not moved.size or (moved != moved[0]).any():
-        return ()
-    return (
-        f"step calls `{source}`, and all particles moved alike: a seed that is set in the step takes the "
-        "randomness out of it. Draw from the rng argument, and give seed= to estimate.",
-    )

@@ -6,7 +6,8 @@ exponent of a rare probability.
 
 Between two scores a and b, a Brownian bridge of variance v passes m > max(a, b) with probability
 exp(-2 (m - a)(m - b) / v). Inverting that draws the highest score on the way. For a score other than
-the state, v comes from the score's slope along each column of the noise (Gobet 2000).
+the state, v comes from the score's slope along each column of the noise (Gobet 2000). With many columns
+it comes from a few sums of them with random signs (Hutchinson 1989), so that a step's cost stays linear.
 """
 
 import math
@@ -22,6 +23,8 @@ FAR = 18.0  # with (m - a)(m - b) over FAR variances, the chance of a crossing i
 NUDGE = 1e-4  # the finite difference of the score, as a share of one step's noise
 SWEEPS = 8  # of the projection of a proposal's extra drift on the noise; any shift is unbiased
 BLOWN_UP = "the diffusion blew up, to infinity or NaN; check the drift and the noise, or try a smaller dt"
+BAD_NOISE = "it returned NaN or an infinity"
+MOST_SLOPES = 32  # v is then within 25% at each step, and a crossing depends only on its root
 _REFRESH = 16  # far from the barriers, steps between two measurements of the score's variance
 
 
@@ -75,6 +78,9 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
         if varies:
             scene[DOING] = IN_NOISE
             assign(floats, varying, entries, noise(lend(x, room), clock * dt))
+            for index in range(entries * strict):
+                if not abs(floats[varying + index]) < math.inf:
+                    raise ValueError(BAD_NOISE)
         if weighted:
             scene[DOING] = IN_PROPOSAL
             assign(floats, spare, size, proposal(lend(x, room), clock * dt))
@@ -102,21 +108,25 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
         return x, reached, log_ratio
 
     own_score, sign = "score" not in functions, dynamics.event._sign
-    score = functions.get("score", abs)
+    score, mixed, share = functions.get("score", abs), sources > MOST_SLOPES, 1 / math.sqrt(MOST_SLOPES)
 
     @kit.inline
-    def score_variance(x: Any, value: float, span: float, room: Any, floats: Any) -> float:
+    def score_variance(x: Any, value: float, span: float, rng: Any, room: Any, floats: Any) -> float:
         """The smaller of the two one-sided slopes is used, so that a jump of the score is not a slope."""
         nudge, total = NUDGE * sqrt(span), 0.0
         for row in range(size):
             floats[spare + row] = x[row]
-        for column in range(sources):
+        for slope in range(min(sources, MOST_SLOPES)):
             least = math.inf
+            for column in range(sources * mixed):
+                floats[shifts + column] = nudge * (share if rng.random() < 0.5 else -share)
             for side in range(2):
-                push(x, 0, floats, column, -nudge if side else nudge)
+                for column in range(0 if mixed else slope, sources if mixed else slope + 1):
+                    amount = floats[shifts + column] if mixed else nudge
+                    push(x, 0, floats, column, -amount if side else amount)
                 change = abs(sign * real(score(lend(x, room))) - value)
                 least = change if change < least else least
-                for row in range(0 if full else column, size if full else column + 1):
+                for row in range(0 if full or mixed else slope, size if full or mixed else slope + 1):
                     x[row] = floats[spare + row]
             total += (least / NUDGE) ** 2
         return total if total < math.inf else 0.0
@@ -135,7 +145,7 @@ def diffusion_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]
         else:
             near = 2 * FAR * max(variance, rise * rise)
             if steps % _REFRESH == 1 or (target - last) * (target - value) < near or over_floor < near:
-                variance = score_variance(x, value, span, room, floats)
+                variance = score_variance(x, value, span, rng, room, floats)
         peak = value if value > peak else peak
         # Drawn whether needed or not: a branch would cost more.
         lift, dip = rng.standard_exponential(), rng.standard_exponential()

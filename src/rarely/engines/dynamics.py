@@ -8,10 +8,11 @@ import numpy as np
 
 from rarely.engines.integer_starts import settled_start
 from rarely.engines.randomness import GlobalStreams
-from rarely.errors import ModelError, brief, model_error
+from rarely.errors import ModelError, brief, draw_error, model_error
 from rarely.events import DynamicEvent, Hitting
 from rarely.models import states
 from rarely.models.dynamic import Diffusion, Jump, Markov, as_vector, check_noise_shape
+from rarely.models.lattice import Grid, as_meant, grid_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Dynamics:
     moves: np.ndarray | None = None
     noise_shape: tuple[int, ...] = ()
     noise_varies_by_particle: bool = False  # does a vectorized noise function return a batch?
+    grid: Grid | None = None
     notes: tuple[str, ...] = ()  # reasons to distrust the model
 
     @property
@@ -46,6 +48,12 @@ class Dynamics:
             name: value for name, value in (named | {"proposal": self.proposal}).items() if callable(value)
         }
 
+    def takes_time(self, name: str) -> bool:
+        return name in ("step", "guide", "drift", "noise") or (name == "proposal" and self.moves is None)
+
+    def takes_rng(self, name: str) -> bool:
+        return name in ("start", "step") or (name == "proposal" and self.vector is None)
+
     def shown(self, vector: Any) -> Any:
         """One vector as the user's functions get it."""
         if states.is_number(self.example):
@@ -66,13 +74,15 @@ def examine(event: DynamicEvent, proposal: Any) -> Dynamics:
                 streams.seed(0)
                 example = example(np.random.default_rng(0))
         except Exception as error:
-            raise ModelError(f"start failed: {type(error).__name__}: {error}") from error
+            raise draw_error("start", error) from error
         event._check_own_score(example)
     if isinstance(model, Jump):
         vector = as_vector(example)
         moves = model._table(vector.size)
-        kind = np.result_type(vector, moves, np.int64)
-        return Dynamics(event, proposal, example, vector.astype(kind), moves.astype(kind))
+        if np.result_type(vector, moves, np.int64).kind == "i":
+            return Dynamics(event, proposal, example, vector.astype(np.int64), moves.astype(np.int64))
+        vector, moves = as_meant(vector), as_meant(moves)
+        return Dynamics(event, proposal, example, vector, moves, grid=grid_of(moves, vector))
     if isinstance(model, Markov) and not callable(model.start):
         example, notes = settled_start(model)
         return Dynamics(event, proposal, example, notes=notes)
@@ -93,7 +103,7 @@ def _noise_shape(model: Diffusion, dynamics: Dynamics, vector: np.ndarray) -> tu
     try:
         if model.mode != "vectorized":
             return np.shape(model.noise(copy.copy(dynamics.shown(vector)), 0.0)), False
-        count = vector.size + 2  # a batch that cannot be mistaken for a vector
+        count = 3 + (vector.size == 3)  # a batch that cannot be mistaken for a vector
         value = model.noise(dynamics.shown_batch(np.tile(vector, (count, 1))), np.zeros(count))
         if isinstance(value, tuple | list) and any(np.shape(part) == (count,) for part in value):
             return (len(value),), True

@@ -10,6 +10,7 @@ import numpy as np
 from rarely.engines.backend import COLD, HALTED, NO_LIMIT, TOO_LONG, DynamicBackend, Heat, Leg, Moved
 from rarely.engines.lineage import Lineage
 from rarely.engines.particles import LARGEST, Particles
+from rarely.engines.visits import Visits
 from rarely.errors import ModelError, PathTooLong, WorkStopped, brief
 from rarely.events import DynamicEvent, Endpoint, Hitting, SteadyState
 from rarely.models import states
@@ -52,6 +53,7 @@ class BaseEngine:
         self.detailed = detailed  # whether the run's record keeps curves by ancestor, and its stages
         self.rng = np.random.Generator(np.random.PCG64DXSM(seed))
         self.calls = self.legs = 0
+        self.visits: Visits | None = None  # told of the states that are met, if they are to be audited
         self._seed = seed
 
     @cached_property
@@ -216,6 +218,8 @@ class Engine(BaseEngine):
         if moved.ending == TOO_LONG:
             state, time = self.presentable(moved.particles.states)[0], moved.particles.clock[0]
             raise self.too_long(f" (at the state {brief(state)}, time {time * self.event.model.dt:g})")
+        if self.visits is not None:
+            self.visits.see(moved.particles, all_filled=leg.rungs == 1)
         return moved
 
 

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from rarely.engines.randomness import GlobalStreams
+from rarely.flags import Doubt
 from rarely.models import states
 from rarely.models.dynamic import Markov
 
-TRUNCATED = (
+TRUNCATED = Doubt(
+    "truncated",
     "step stores fractions in the start's array of integers, which cuts them off. "
-    "Give a start of floats, or round in the step."
+    "Give a start of floats, or round in the step.",
 )
 
 

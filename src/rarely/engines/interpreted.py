@@ -8,7 +8,7 @@ import numpy as np
 from rarely.engines.backend import FINISHED, DynamicBackend, Leg, Moved, joined
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.randomness import BlockStreams, Seeding
-from rarely.errors import ModelError
+from rarely.errors import draw_error
 from rarely.models.dynamic import as_vector
 
 _PART = 2**14  # particles at a time, to bound the memory of Python's lists
@@ -25,7 +25,11 @@ class InterpretedBackend(DynamicBackend):
 
         def draw(streams: BlockStreams) -> np.ndarray:
             rng = streams.enter(0)
-            drawn = [start(rng) for _ in range(count)] if callable(start) else [self.example] * count
+            drawn = (
+                [start(rng) for _ in range(count)]
+                if callable(start)
+                else [self.example if vector is None else vector] * count
+            )
             if vector is not None:
                 return np.array([as_vector(state) for state in drawn], vector.dtype).reshape(
                     count, vector.size
@@ -35,7 +39,7 @@ class InterpretedBackend(DynamicBackend):
         try:
             return self.seeding.run(draw, key) if callable(start) else draw(BlockStreams(key, None))
         except Exception as error:
-            raise ModelError(f"start failed: {type(error).__name__}: {error}") from error
+            raise draw_error("start", error) from error
 
     def walk(self, leg: Leg, halt: np.ndarray, threads: int = 1) -> Moved:
         answers: list[Moved] = []

@@ -31,6 +31,7 @@ class Kit(NamedTuple):
     assign: Function  # (floats, offset, count, value): copy in what a user's function returned
     real: Function  # (value) -> a float; raises for anything but one number
     sqrt: Function
+    rint: Function
     new_rng: Function  # () -> a generator
     seed: Function  # (rng, key, block)
     add: Function  # (counters, i, amount) -> the counter as it was, safely among threads

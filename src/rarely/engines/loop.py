@@ -92,6 +92,7 @@ def build_loop(kit: Kit, mover: Mover, observe: Function, *, dwells: bool) -> Fu
                 stop = bounds[UNTIL * columns + column]
                 stop = horizon if horizon < stop else stop
                 note(noted, x)
+                where[WHEN] = clock
                 if value != value:
                     value, height = observe(x, clock, target, floor, rules, room, where)
                     tally = 0.0 if dwells else value

@@ -3,8 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import DOING, IN_PROPOSAL, IN_RATES, IN_STEP, Function, Kit
+from rarely.models.lattice import OFF_GRID
 
 BAD_RATE = "a rate is negative, infinite or NaN"
 
@@ -45,6 +48,9 @@ def jump_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> 
     moves = kit.constant(dynamics.moves.ravel())
     weighted = "proposal" in functions
     proposal, used = (functions["proposal"], count) if weighted else (rates, 0)
+
+    gridded, rint = dynamics.grid is not None, kit.rint
+    numerators, denominators = map(kit.constant, dynamics.grid or np.ones((2, 1)))
 
     @kit.inline
     def total_of(floats: Any, offset: int) -> float:
@@ -89,6 +95,10 @@ def jump_mover(kit: Kit, dynamics: Dynamics, functions: dict[str, Function]) -> 
             else:  # in lanes, constants beat a table
                 for other in range(count):
                     x[i] += moves[other * size + i] * (other == chosen)
+            if gridded:
+                place = x[i] * denominators[i] / numerators[i]
+                if abs(place - rint(place)) < OFF_GRID:
+                    x[i] = rint(place) * numerators[i] / denominators[i]
         if weighted:
             log_ratio += math.log(floats[chosen] / floats[count + chosen])
         return x, clock + hold, log_ratio

@@ -42,6 +42,12 @@ class Particles:
         return cls(states, table)
 
     @classmethod
+    def scored(cls, states: np.ndarray, scores: np.ndarray) -> "Particles":
+        table = np.zeros((ROWS, len(states)))
+        table[SCORE] = scores
+        return cls(states, table)
+
+    @classmethod
     def joined(cls, batches: Sequence["Particles"]) -> "Particles":
         if len(batches) == 1:
             return batches[0]

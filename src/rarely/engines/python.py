@@ -31,6 +31,9 @@ class PythonBackend(InterpretedBackend):
         # Small blocks, so that a few costly particles can be spread over as many workers.
         return min(64, -(-count // 2048))
 
+    def shown(self, batch: np.ndarray) -> Any:
+        return _lender(self.dynamics)(batch[:1].tolist()[0], None)
+
     def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
         answers, lend = np.empty((2, len(particles))), _lender(self.dynamics)
         for i, state in enumerate(particles.states):
@@ -114,6 +117,7 @@ def _kit(dynamics: Dynamics, streams: BlockStreams) -> Kit:
         assign=_assign,
         real=real,
         sqrt=math.sqrt,
+        rint=round,
         new_rng=lambda: rng,
         seed=lambda _, key, block: streams.enter(block),
         add=add,
@@ -134,7 +138,14 @@ def copied(x: Any, deep: Callable[[Any], Any] = copy.deepcopy) -> Any:
         return x.copy()
     if (isinstance(x, tuple) or type(x) is list) and _IMMUTABLE.issuperset(map(type, x)):
         return x if isinstance(x, tuple) else x.copy()
-    return deep(x)
+    try:
+        return deep(x)
+    except Exception as error:
+        raise ModelError(
+            f"the state {brief(x)} cannot be copied, and particles are cloned by copying: copy.deepcopy says "
+            f"{type(error).__name__}: {error}. Keep open files, locks and running generators out of the "
+            "state, or give it a __deepcopy__."
+        ) from error
 
 
 def real(value: Any) -> float:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rarely.engines.references import reachable, users_function
+from rarely.flags import Doubt
 
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 _SEEDERS = (np.random.seed, np.random.default_rng, np.random.RandomState, random.seed, random.Random)
@@ -134,9 +135,10 @@ def clone(state: Any, rng: np.random.Generator) -> Any:
     return copied
 
 
-def unrepeatable(function: str, source: str | None) -> str:
+def unrepeatable(function: str, source: str | None) -> Doubt:
     named = f"the generator `{source}`" if source else "somewhere other than its rng argument"
-    return (
+    return Doubt(
+        "unrepeatable",
         f"{function} takes randomness from {named}, so the seed does not repeat this result, and clones "
-        "on different workers may be identical. Draw from the rng argument, or seed your generator from it."
+        "on different workers may be identical. Draw from the rng argument, or seed your generator from it.",
     )

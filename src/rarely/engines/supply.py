@@ -1,11 +1,15 @@
 """Where the engines of one study come from. Each has a stream named by the seed, a phase and a number."""
 
+import time
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from rarely.engines.audit.audit import Audit
+from rarely.engines.audit.dynamic import DynamicAudit
+from rarely.engines.audit.static import StaticAudit
 from rarely.engines.backend import NO_LIMIT, Backend
 from rarely.engines.choice import dynamic_backend
 from rarely.engines.engine import Engine, Watch
@@ -25,6 +29,9 @@ class Supply:
         self.max_calls = NO_LIMIT if max_calls is None else max_calls
         self.earlier_calls = 0  # made for this study on another event
         self._backends: list[tuple[Any, Backend]] = []
+        self.audits: dict[Backend, Audit] = {}
+        self.began = time.perf_counter()
+        self.refusal: str | None = None  # why the model must not be compiled, if an audit has found out
         self._scouts: dict[int, list[Any]] = {PREPARATION: [], PILOT: []}
         self.workspace: Workspace | None = None  # for the folders of a Program
         # What the engine of this phase and number gets for its backend: workers and checkpoints step in here.
@@ -32,17 +39,24 @@ class Supply:
 
     def backend(self, proposal: Any = None) -> Backend:
         if isinstance(self.event, Static):  # it has one backend, whatever the proposal
-            self._backends = self._backends or [(None, StaticBackend(self.event))]
             proposal = None
         for known, backend in self._backends:
             if known is proposal or (isinstance(known, Lookahead) and known == proposal):
                 return backend
-        if isinstance(proposal, Lookahead):  # it changes the guide, where a proposal changes the moves
-            backend = dynamic_backend(proposal.guided(self.event, self.backend()), None, self.workspace)
-        else:
-            backend = dynamic_backend(self.event, proposal, self.workspace)
+        backend, audit = self._made(proposal)
+        backend.notes = backend.notes or audit.at_the_start()
+        self.audits[backend] = audit
         self._backends.append((proposal, backend))
         return backend
+
+    def _made(self, proposal: Any) -> tuple[Backend, Audit]:
+        if isinstance(event := self.event, Static):
+            static = StaticBackend(event, self.refusal)
+            return static, StaticAudit(event, static, self.began)
+        if isinstance(proposal, Lookahead):  # it changes the guide, where a proposal changes the moves
+            event, proposal = proposal.guided(event, self.backend()), None
+        backend = dynamic_backend(event, proposal, self.workspace, self.refusal)
+        return backend, DynamicAudit(backend, self.began)
 
     def engine(self, phase: int, number: int, proposal: Any = None, **options: Any) -> Any:
         seed = np.random.SeedSequence(self.seed, spawn_key=(phase, number))

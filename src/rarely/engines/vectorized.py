@@ -24,6 +24,9 @@ class VectorizedBackend(InterpretedBackend):
     def block_size(self, count: int) -> int:
         return 2**14
 
+    def shown(self, batch: np.ndarray) -> Any:
+        return BatchCalls(self.dynamics, {}).lend(batch)
+
     def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
         calls = BatchCalls(self.dynamics, {"potential": potential})
         x, clock = particles.states, particles.clock

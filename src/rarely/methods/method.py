@@ -102,7 +102,7 @@ def heights(levels: tuple[float, ...], event: Any) -> np.ndarray:
         raise ValueError(f"levels must {order}, toward the threshold, not {levels}")
     if guided:
         return values
-    if (values > event._target).any():
+    if (values > event._sign * event._threshold).any():
         raise ValueError(
             f"levels must not lie past the threshold {event._threshold:g}, as {levels[-1]:g} does"
         )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rarely.flags import Doubt
+from rarely.flags import Doubt, recognised
 from rarely.results.ledger import FEW_CARRIERS
 from rarely.results.pool import MANY_RUNS, Pool
 from rarely.results.spread import Precision
@@ -16,7 +16,8 @@ ONLY_A_BOUND = "so the estimate is 0 and the interval gives only an upper bound.
 def doubts(pool: Pool, precision: Precision, sign: float, if_unreached: str = ONLY_A_BOUND) -> list[str]:
     """`if_unreached` says what follows for the answer if no run reached the event."""
     # A note that one run in many makes is that run's bad luck, and shows in their spread.
-    found = [note for note, runs in pool.notes.items() if runs >= 0.1 * len(pool)]
+    found = [note for note, runs in pool.notes.items() if runs >= 0.1 * len(pool) and not _is_of_model(note)]
+    found += {recognised(note).flag: note for note in pool.notes if _is_of_model(note)}.values()
     if not len(pool):
         return found
     if precision.log_value == -math.inf:
@@ -49,6 +50,11 @@ def doubts(pool: Pool, precision: Precision, sign: float, if_unreached: str = ON
             )
         )
     return found
+
+
+def _is_of_model(note: str) -> bool:
+    """Only a few runs are audited, and what they show holds for all."""
+    return recognised(note).flag in ("unrepeatable", "hidden-state", "time-step")
 
 
 def _effective_runs(pool: Pool) -> float:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from rarely.engines.audit.audit import Audit
 from rarely.engines.engine import Watch
 from rarely.engines.supply import RUNS, Supply
 from rarely.errors import WorkStopped
@@ -47,12 +48,23 @@ class Crew:
     def run(self, number: int, allowance: int, threads: int) -> Run:
         options = {"allowance": allowance, "paths": self.paths, "threads": threads, "detailed": number == 0}
         engine = self.supply.engine(RUNS, number, self.method._proposal, **options)
-        began = time.perf_counter()
+        audit = self._audit_of(number)
+        engine.visits, began = audit and audit.visits, time.perf_counter()
         run = self.method._run(engine)
         seconds = time.perf_counter() - began
+        if audit is not None:
+            run.notes += audit.after_run(run.calls, run.log_probability)
         worked = engine.backend.seconds if isinstance(engine.backend, Relay) else seconds
         self._seconds_a_run, self._seconds_a_leg = max(seconds, worked), worked / max(run.legs, 1)
         return run
+
+    def _audit_of(self, number: int) -> Audit | None:
+        """The first run is made here and alone. Compiled code can be looked at beside other runs too."""
+        backend = self.supply.backend(self.method._proposal)
+        is_power_of_four = number.bit_count() == 1 and number.bit_length() % 2 == 1
+        if self._seconds_a_run == math.inf or (backend.mode == "compiled" and is_power_of_four):
+            return self.supply.audits.get(backend)
+        return None
 
     def errand(self, numbers: range, allowance: int, halt: np.ndarray) -> list[Run]:
         """On a worker: as many of these runs as can be finished."""

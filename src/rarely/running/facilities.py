@@ -1,12 +1,14 @@
 """What `workers`, `executor` and `checkpoint` give a study, for as long as it lasts."""
 
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from rarely import checks
+from rarely.engines.compiled.functions import Miscompiled
 from rarely.engines.compiled.threads import cores
 from rarely.engines.supply import Supply
 from rarely.methods.method import Method
@@ -34,13 +36,17 @@ class Facilities:
     workspace: Workspace | None = None
     journal: Journal | None = None
     memory: Memory = field(default_factory=Memory)
+    began: float = field(default_factory=time.perf_counter)
 
     def completed(self, work: Callable[[], _Answer]) -> _Answer:
-        """Work whose journal turns out to be of no use begins again, from the runs that were saved."""
-        try:
-            return work()
-        except StaleJournal:
-            return work()
+        """Work begins again if its journal turns out to be of no use, or its compiled code to be wrong."""
+        while True:
+            try:
+                return work()
+            except StaleJournal:
+                continue
+            except Miscompiled as fault:
+                self.memory.discard_compiled_work(str(fault))
 
     def supply(self, event: Any, max_calls: int | None) -> Supply:
         supply = Supply(event, self.seed, threads=self.threads, max_calls=max_calls)
@@ -58,6 +64,7 @@ class Facilities:
             return Relay(lines[backend], scope)
 
         supply.relay, supply.workspace = relay, self.workspace
+        supply.began, supply.refusal = self.began, self.memory.refusal
         return supply
 
 

@@ -25,6 +25,11 @@ class Memory:
     """That of a study with no checkpoint, which begins from nothing."""
 
     earlier_seconds = 0.0
+    refusal: str | None = None  # why the model must not be compiled
+
+    def discard_compiled_work(self, refusal: str) -> None:
+        """The compiled model was not the user's, so nothing that it gave may be kept."""
+        self.refusal = refusal
 
     @property
     def is_given_up(self) -> bool:

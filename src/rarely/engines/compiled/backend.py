@@ -3,14 +3,16 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from rarely.engines import loop
 from rarely.engines.backend import FINISHED, TRAIL_FULL, DynamicBackend, Leg, Moved, Trail
 from rarely.engines.compiled.eligibility import suits_lockstep
+from rarely.engines.compiled.failures import in_python
 from rarely.engines.compiled.functions import NotCompilable
 from rarely.engines.compiled.kernels import kernels_for, potential_kernel
 from rarely.engines.compiled.lockstep import LANES, NOTE_OFFSET
@@ -19,10 +21,12 @@ from rarely.engines.compiled.threads import on_threads
 from rarely.engines.dynamics import Dynamics
 from rarely.engines.kit import DOING, FUNCTIONS, WHEN
 from rarely.engines.particles import CLOCK, GUIDE, ROWS, Particles
-from rarely.errors import ModelError, model_error
+from rarely.engines.python import PythonBackend
+from rarely.errors import draw_error, model_error
 from rarely.models import states
 
 _WORTH_A_THREAD = 150e-6  # seconds of work; waking a thread costs about a third of it
+_LANDINGS = 512  # numbers of state in the steps that are tried again
 _CACHE_LINES = 256  # bytes of padding, so that two threads never write to one cache line
 _NO_TRAIL = (np.empty(0, np.uint8), np.empty((ROWS, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
 
@@ -69,7 +73,8 @@ class CompiledBackend(DynamicBackend):
         try:
             self.kernels.start(_bytes(batch), count, key, np.zeros(self._work_bytes, np.uint8))
         except Exception as error:
-            raise ModelError(f"start failed: {type(error).__name__}: {error}") from error
+            cause = in_python(error, self.kernels.functions["start"], (), takes_rng=True) or error
+            raise draw_error("start", cause) from cause
         return batch
 
     def walk(self, leg: Leg, halt: np.ndarray, threads: int = 1) -> Moved:
@@ -94,12 +99,16 @@ class CompiledBackend(DynamicBackend):
             except NotCompilable:  # it is called at selections only, so plain Python will do
                 for place[0] in range(len(times)):
                     i = int(place[0])
-                    answers[:, i] = potential(self._shown(particles.states[i]), times[i], memory[i])
+                    answers[:, i] = potential(self.shown(particles.states[i:]), times[i], memory[i])
             else:
                 kernel(_bytes(particles.states), times, answers, np.zeros(self._work_bytes, np.uint8), place)
         except Exception as error:
-            state = self._shown(particles.states[place[0]])
-            raise model_error("potential", error, state, times[place[0]]) from error
+            state, when, cause = self.shown(particles.states[place[0] :]), times[place[0]], error
+            try:
+                potential(state, when, memory[place[0]])
+            except Exception as with_line:
+                cause = with_line
+            raise model_error("potential", cause, state, when) from cause
         return answers
 
     def _traced(self, leg: Leg, halt: np.ndarray) -> Moved:
@@ -146,8 +155,9 @@ class CompiledBackend(DynamicBackend):
                 ending = kernel(settings, buffers, trail, counters, halt, noted, scene)
             except Exception as error:
                 counters[loop.ABANDONED] = 1
-                function, when = FUNCTIONS[int(scene[DOING])], scene[WHEN] * self.dynamics.model.dt
-                raise model_error(function, error, self._shown(self._noted(noted)[0]), when) from error
+                particle = Particles.unseen(self._noted(noted))
+                particle.table[CLOCK] = scene[WHEN]
+                self._explain(FUNCTIONS[int(scene[DOING])], error, particle, leg)
             if ending != FINISHED:
                 counters[loop.ABANDONED] = 1
             return ending, noted, scene
@@ -160,18 +170,39 @@ class CompiledBackend(DynamicBackend):
             out.table[CLOCK] = scene[WHEN]
         return Moved(out, int(counters[loop.CALLS]), ending), int(counters[loop.TRAIL_LENGTH])
 
+    def _explain(self, name: str, error: Exception, particle: Particles, leg: Leg) -> NoReturn:
+        """Raise the error of this function at this particle, with the user's line if Python can show it."""
+        functions, is_diffusion = self.kernels.functions, self.dynamics.vector is not None and name == "drift"
+        state, when = self.shown(particle.states), particle.clock[0] * self.dynamics.model.dt
+        for suspect in (one for one in ["noise"] * is_diffusion + [name] if one in functions):
+            arguments, takes_rng = self.arguments(suspect, particle), self.dynamics.takes_rng(suspect)
+            if cause := in_python(error, functions[suspect], arguments, takes_rng):
+                raise model_error(suspect, cause, state, when) from cause
+        if is_diffusion:  # the drift is also called where a step lands
+            parents = np.zeros(max(_LANDINGS // particle.states.size, 1), np.int64)
+            again = replace(leg, source=particle, parents=parents, bounds=leg.bounds[:, :1], steps=1, rungs=1)
+            with np.errstate(all="ignore"):
+                PythonBackend(self.dynamics).walk(again, np.zeros(1, np.int64))
+        raise model_error(name, error, state, when) from error
+
     def _empty(self, count: int) -> np.ndarray:
         return np.empty((count, *self._shape), self._dtype)
 
     def _noted(self, work: np.ndarray) -> np.ndarray:
         return work[: self.kernels.layout.stride].view(self._dtype).reshape(1, *self._shape)
 
-    def _shown(self, state: np.ndarray) -> Any:
+    def shown(self, batch: np.ndarray) -> Any:
+        state = batch[0]
         if self.dynamics.vector is not None:
             return self.dynamics.shown(state.tolist())
         if isinstance(self.example, tuple):
-            return states.retuple(self.example, state.item())
-        return state.copy() if self._shape else state.item()
+            return states.retuple(self.example, [_number(field) for field in state])
+        return state.copy() if self._shape else _number(state)
+
+
+def _number(value: np.generic) -> Any:
+    """Python's own kind of number, where there is one of the same width."""
+    return value.item() if value.dtype in (np.float64, np.int64, np.complex128, np.bool_) else value
 
 
 def _bytes(batch: np.ndarray) -> np.ndarray:

@@ -1,16 +1,30 @@
 """Handing a user's plain functions, and the helpers that they call, to Numba."""
 
+import copy
 import math
 import re
-from types import CellType, FunctionType, ModuleType
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
+import numpy as np
 
 from rarely.engines.compiled import intrinsics
+from rarely.engines.compiled.dictionaries import DICTS, FrozenDict
 from rarely.engines.compiled.powers import negative_integer_power
+from rarely.engines.compiled.rng import rng_type
+from rarely.engines.compiled.twins import twin_of
 from rarely.engines.randomness import global_source
-from rarely.engines.references import references, users_function
+from rarely.engines.references import (
+    DEEPEST_DICT,
+    LARGEST_DICT,
+    has_fixed_signatures,
+    is_jitted,
+    users_function,
+)
+from rarely.models import states
 
 # Without the wrappers that Python would need to call them, helpers compile in half the time.
 _OPTIONS = {"nogil": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -21,23 +35,54 @@ class NotCompilable(Exception):
     """Says which function, and where possible which line, Numba cannot take."""
 
 
+class Miscompiled(Exception):
+    """A compiled function turned out not to do what the user's own does."""
+
+
 def inline(function: Any) -> Any:
     """Compile one of our own helpers into its caller."""
     return numba.njit(forceinline=True, error_model="numpy", **_OPTIONS)(function)
 
 
-def compile_users(name: str, function: Any) -> Any:
-    """A compiled copy of a user's function, with bounds checks, that sees its globals as they are now."""
-    if source := global_source(function):
-        raise NotCompilable(f"{name} draws from `{source}` and not from its rng argument")
-    if users_function(function) is not None:
-        return _rebuilt(function, {}, inlined=True)
-    if isinstance(function, type | FunctionType | numba.types.Type) or not hasattr(function, "__self__"):
-        if not hasattr(function, "__name__"):
-            raise NotCompilable(f"{name} is a {type(function).__name__} object and not a plain function")
-    elif not isinstance(function.__self__, ModuleType):
-        raise NotCompilable(f"{name} is a method and not a plain function")
-    return _rebuilt(lambda *arguments: function(*arguments), {}, inlined=True)  # such as abs or np.sum
+@dataclass(frozen=True)
+class Translation:
+    """A user's function in two forms that are called alike, with a `ReplayGenerator` for `rng`."""
+
+    name: str
+    source: Any
+    compiled: Any
+    plain: Callable[..., Any]  # as Python runs it: only the helpers that the user compiled are compiled
+
+
+def translate(name: str, function: Any) -> Translation:
+    """Compiled with bounds checks and the user's own options, it sees its globals as they are now."""
+    if stream := global_source(source := function):
+        raise NotCompilable(f"{name} draws from `{stream}` and not from its rng argument")
+    if users_function(function) is None:
+        _check_is_library_function(name, function)
+    if users_function(function) is None or _fixed_signatures(function):
+        function = _passing_to(function)
+    helpers: dict[Any, Any] = {}
+
+    def jit(value: Any, twin: FunctionType) -> Any:
+        callable_from_python = value is function or is_jitted(value)
+        options = _OPTIONS | {
+            "forceinline": value is function,
+            "no_cpython_wrapper": not callable_from_python,
+        }
+        helpers[value] = numba.njit(boundscheck=True, **options, **_own_options(value))(twin)
+        return helpers[value]
+
+    compiled = twin_of(function, jit, _frozen)
+    for value, helper in reversed(helpers.items()):
+        _fix_signatures(name, helper, _fixed_signatures(value))
+    plain = twin_of(function, lambda value, twin: helpers[value] if is_jitted(value) else twin)
+    return Translation(name, source, compiled, plain)
+
+
+def uncompiled(function: Any) -> Any:
+    """With the user's own `njit` taken off too, so that a traceback has every line."""
+    return twin_of(function, lambda _, twin: twin)
 
 
 def return_type(name: str, compiled: Any, *arguments: Any) -> Any:
@@ -62,7 +107,7 @@ def explain(name: str, error: Exception, function: FunctionType) -> str:
     if found := re.search(r"reflected list.*variable '(\w+)' in globals", text):
         cause = f"`{found[1]}` is a list: make it a NumPy array or a tuple"
     elif found := re.search(r"Untyped global name '(\w+)'.*<class 'dict'>", text):
-        cause = f"`{found[1]}` is a dict: make it a named tuple"
+        cause = f"`{found[1]}` is a dict of more than numbers and arrays: keep those in a dict of their own"
     places = [place for place in re.findall(r'File "([^"]+)", line (\d+)', text) if not _is_ours(place[0])]
     file, line = places[0] if places else (function.__code__.co_filename, function.__code__.co_firstlineno)
     return f"Numba stopped at line {line} of {file}, in {name} ({cause})"
@@ -72,46 +117,59 @@ def _is_ours(file: str) -> bool:
     return re.search(r"(numba|rarely[/\\]engines)[/\\]", file) is not None
 
 
-def _rebuilt(value: Any, done: dict[Any, Any], inlined: bool = False) -> Any:
-    function = users_function(value)
-    if function is None:
-        return value
-    if function in done:
-        return done[function]
-    names = dict(function.__globals__)
-    cells = {name: CellType() for name in function.__code__.co_freevars}
-    twin = FunctionType(
-        function.__code__, names, function.__name__, function.__defaults__, tuple(cells.values())
-    )
-    twin.__kwdefaults__, twin.__qualname__ = function.__kwdefaults__, function.__qualname__
-    done[function] = numba.njit(boundscheck=True, forceinline=inlined, **_OPTIONS)(twin)
-    originals = dict(zip(cells, function.__closure__ or (), strict=True))
-    outside: dict[str, Any] = {}
-    for (name, *attributes), found in references(function).items():
-        root = outside.get(name, originals[name].cell_contents if name in cells else names.get(name))
-        stand_in = intrinsics.sqrt if found is math.sqrt else _rebuilt(_frozen(found), done)
-        outside[name] = root if stand_in is found else _replaced(root, attributes, stand_in)
-    for name, found in outside.items():
-        if name in cells:
-            cells[name].cell_contents = found
-        else:
-            names[name] = found
-    return done[function]
+def _check_is_library_function(name: str, function: Any) -> None:
+    """Such as abs or np.sum."""
+    if isinstance(function, type | FunctionType | numba.types.Type) or not hasattr(function, "__self__"):
+        if not hasattr(function, "__name__"):
+            raise NotCompilable(f"{name} is a {type(function).__name__} object and not a plain function")
+    elif not isinstance(function.__self__, ModuleType):
+        raise NotCompilable(f"{name} is a method and not a plain function")
 
 
-def _frozen(value: Any) -> Any:
-    """A table of numbers in a list, as a tuple. A function that would change it then fails to compile."""
+def _passing_to(function: Any) -> Any:
+    return lambda *arguments: function(*arguments)
+
+
+def _own_options(value: Any) -> dict[str, Any]:
+    """Those of a user's `njit` that change what it computes. `fastmath` would hide a NaN from our checks."""
+    if not is_jitted(value):
+        return {}
+    return {"locals": dict(value.locals), "error_model": value.targetoptions.get("error_model", "python")}
+
+
+def _fixed_signatures(value: Any) -> list[Any]:
+    return list(value.nopython_signatures) if has_fixed_signatures(value) else []
+
+
+def _fix_signatures(name: str, helper: Any, signatures: list[Any]) -> None:
+    generator = numba.types.NumPyRandomGeneratorType
+    for signature in signatures:
+        arguments = (rng_type if isinstance(kind, generator) else kind for kind in signature.args)
+        try:
+            helper.compile(signature.return_type(*arguments))
+        except Exception as error:
+            raise NotCompilable(explain(name, error, helper.py_func)) from error
+    if signatures:
+        helper.disable_compile()
+
+
+def _frozen(value: Any, depth: int = 0) -> Any:
+    """What compiled code reads in place of a value. A function that would change it fails to compile."""
+    if value is math.sqrt:
+        return intrinsics.sqrt
+    if isinstance(value, np.ndarray | np.void):  # Numba keeps only the address of a large array
+        return copy.copy(value)
+    if type(value) in DICTS and 0 < len(value) <= LARGEST_DICT and depth < DEEPEST_DICT:
+        entries = {key: _frozen(entry, depth + 1) for key, entry in value.items()}
+        if all(map(_has_type, [*entries, *entries.values()])):
+            return FrozenDict(tuple(entries), tuple(entries.values()))
     if type(value) is not list or not 0 < len(value) <= _LONGEST_TUPLE:
         return value
     kinds = set(map(type, value))
     return tuple(map(float if len(kinds) > 1 else type(value[0]), value)) if kinds <= {int, float} else value
 
 
-def _replaced(module: Any, attributes: list[str], value: Any) -> Any:
-    """A stand-in for a module, with one (dotted) attribute changed."""
-    if not attributes:
-        return value
-    twin = ModuleType(module.__name__)
-    vars(twin).update(vars(module))
-    setattr(twin, attributes[0], _replaced(getattr(module, attributes[0]), attributes[1:], value))
-    return twin
+def _has_type(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_has_type, value))
+    return states.is_number(value) or states.is_array(value) or isinstance(value, str | FrozenDict | None)

@@ -56,6 +56,14 @@ def sqrt(_: Any, value: Any) -> Any:
     return types.float64(types.float64), emit
 
 
+@intrinsic
+def rint(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.rint", [ir.DoubleType()]), arguments)
+
+    return types.float64(types.float64), emit
+
+
 def stack_floats(size: int, kind: Any = types.float64) -> Any:
     @intrinsic
     def scratch(_: Any) -> Any:

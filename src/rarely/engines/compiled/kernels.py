@@ -17,7 +17,7 @@ from numba import types
 
 from rarely.engines.assembly import assemble
 from rarely.engines.compiled.eligibility import rations_for
-from rarely.engines.compiled.functions import NotCompilable, compile_users, explain, return_type
+from rarely.engines.compiled.functions import NotCompilable, Translation, explain, return_type, translate
 from rarely.engines.compiled.layout import Layout, compiled_kit
 from rarely.engines.compiled.lockstep import build_lockstep
 from rarely.engines.compiled.rng import rng_type
@@ -53,6 +53,7 @@ class Kernels(NamedTuple):
     layout: Layout
     kit: Kit
     seen_as: Any
+    functions: dict[str, Translation]
     loop: Any
     start: Any
     rations: Callable[[], Rations | None]  # None for a model that does not suit lanes
@@ -91,6 +92,7 @@ def kernels_for(dynamics: Dynamics) -> Kernels:
         float(model.dt),
         event._sign,
         dynamics.moves,
+        dynamics.grid and tuple(dynamics.grid),
         fixed_noise,
         dynamics.noise_shape,
         dynamics.bridged,
@@ -104,7 +106,8 @@ def kernels_for(dynamics: Dynamics) -> Kernels:
 
 
 def _compile(dynamics: Dynamics, layout: Layout) -> Kernels:
-    functions = {name: compile_users(name, function) for name, function in dynamics.functions().items()}
+    translations = {name: translate(name, function) for name, function in dynamics.functions().items()}
+    functions = {name: translation.compiled for name, translation in translations.items()}
     if dynamics.vector is None:
         layout = _settled(layout, functions)
     elif (
@@ -114,10 +117,9 @@ def _compile(dynamics: Dynamics, layout: Layout) -> Kernels:
         raise NotCompilable(f"its noise or moves hold more than {_LARGEST_SCRATCH:,} numbers")
     seen_as = layout.kind if dynamics.vector is None else layout.seen_as(dynamics.example)
     for name, function in functions.items():
-        if name in ("start", "step") or (name == "proposal" and dynamics.vector is None):
+        if dynamics.takes_rng(name):
             continue
-        timed = name in ("guide", "drift", "noise") or (name == "proposal" and dynamics.moves is None)
-        returned = return_type(name, function, seen_as, *[types.float64] * timed)
+        returned = return_type(name, function, seen_as, *[types.float64] * dynamics.takes_time(name))
         if name in ("score", "guide", "before") and not isinstance(returned, REAL):
             raise NotCompilable(f"{name} returns {returned} and not one real number")
     if "score" not in functions and not isinstance(seen_as, REAL):
@@ -135,7 +137,9 @@ def _compile(dynamics: Dynamics, layout: Layout) -> Kernels:
         lenient = compiled_kit(layout, seen_as, strict=False)
         return entry_point("the model", assemble(lenient, dynamics, functions, build), _LOOP)
 
-    return Kernels(layout, kit, seen_as, loop, start, rationing, partial(remembered, in_lanes, in_lanes))
+    return Kernels(
+        layout, kit, seen_as, translations, loop, start, rationing, partial(remembered, in_lanes, in_lanes)
+    )
 
 
 def _settled(layout: Layout, functions: dict[str, Any]) -> Layout:
@@ -185,7 +189,7 @@ def potential_kernel(kernels: Kernels, potential: Any) -> Any:
     pointer, make_room, load, lend = kit.pointer, kit.room, kit.load, kit.lend
 
     def make() -> Any:
-        compiled = compile_users("potential", potential)
+        compiled = translate("potential", potential).compiled
         return_type("potential", compiled, kernels.seen_as, types.float64, types.float64)
 
         def weigh(batch: Any, times: Any, answers: Any, work: Any, place: Any) -> None:

@@ -109,6 +109,7 @@ def compiled_kit(layout: Layout, seen_as: Any, *, strict: bool = True) -> Kit:
         assign=_assign,
         real=intrinsics.real,
         sqrt=intrinsics.sqrt,
+        rint=intrinsics.rint,
         new_rng=new_rng,
         seed=_seed,
         add=intrinsics.add,

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from rarely.engines.backend import Backend
-from rarely.engines.choice import compiled_or
+from rarely.engines.choice import allowed_mode, compiled_or
 from rarely.engines.randomness import global_source, private_generator, unrepeatable
 from rarely.engines.static.calls import PythonCalls, VectorizedCalls, refuse_nan
 from rarely.engines.static.compiled import DRAWS, MOVES, NUMBERS, CompiledCalls
 from rarely.errors import ModelError, model_error
 from rarely.events import Static
+from rarely.flags import Doubt
 from rarely.models.inputs import NormalSpace, Sampler
 from rarely.models.program import Executable
 
@@ -26,18 +27,23 @@ class StaticBackend(Backend):
 
     space: "NormalSpace | Sampled"
 
-    def __init__(self, event: Static) -> None:
+    def __init__(self, event: Static, refusal: str | None = None) -> None:
+        mode = allowed_mode(event.mode, refusal)
         if isinstance(event._space, Sampler):
-            self.space = Sampled(event._space, event.mode)
+            self.space = Sampled(event._space, mode)
             self.example, self.notes = self.space.example, self.space.notes
         else:
             self.space, self.example = event._space, np.zeros(event._space.dimension)
-        self._score = calls_for("score", event.score, NUMBERS, self.example, event.mode)
+        self._score = calls_for("score", event.score, NUMBERS, self.example, mode)
         self.mode = self._score.mode
+        self.calls = [self._score, *(self.space.calls.values() if isinstance(self.space, Sampled) else ())]
         if source := global_source(event.score) or private_generator(event.score):
             self.notes += (
-                f"The score takes randomness from `{source}`, so the seed does not repeat this result. "
-                "Make that randomness one more of the inputs.",
+                Doubt(
+                    "unrepeatable",
+                    f"The score takes randomness from `{source}`, so the seed does not repeat this result. "
+                    "Make that randomness one more of the inputs.",
+                ),
             )
 
     def scores(self, x: np.ndarray, halt: np.ndarray, threads: int = 1) -> np.ndarray:
@@ -57,7 +63,7 @@ class Sampled:
         self.discrete = np.full(self.dimension, self.example.dtype.kind == "i")
         roles = {"sample": DRAWS, "log_density": NUMBERS, "kernel": MOVES}
         given = {name: function for name in roles if (function := getattr(sampler, name)) is not None}
-        self._calls = {
+        self.calls = {
             name: calls_for(name, function, roles[name], self.example, mode)
             for name, function in given.items()
         }
@@ -68,19 +74,19 @@ class Sampled:
             self.notes = (unrepeatable("sample", None),)
 
     def draws(self, count: int, key: np.ndarray) -> np.ndarray:
-        drawn = self._calls["sample"].draws(count, key)
+        drawn = self.calls["sample"].draws(count, key)
         refuse_nan("sample", drawn, drawn)
         if drawn.shape[1] != self.dimension or not np.can_cast(drawn.dtype, self.example.dtype):
             raise ModelError("sample must return vectors of one length, and always integers or always floats")
         return drawn.astype(self.example.dtype, copy=False)
 
     def moves(self, x: np.ndarray, key: np.ndarray) -> np.ndarray:
-        moved = self._calls["kernel"].moves(x, key)
+        moved = self.calls["kernel"].moves(x, key)
         refuse_nan("kernel", moved, x)
         return moved
 
     def log_densities(self, x: np.ndarray) -> np.ndarray:
-        return self._calls["log_density"].numbers(x, _NO_HALT)
+        return self.calls["log_density"].numbers(x, _NO_HALT)
 
     def own_log_densities(self, x: np.ndarray) -> np.ndarray:
         """For vectors that came from this law."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from rarely.engines.python import real
 from rarely.engines.randomness import BlockStreams, Seeding
-from rarely.errors import ModelError, brief, model_error
+from rarely.errors import ModelError, brief, draw_error, model_error
 
 
 @dataclass
@@ -48,7 +48,7 @@ class PythonCalls:
         try:
             return self._seeding.run(draw, key)
         except Exception as error:
-            raise ModelError(f"{self.name} failed: {type(error).__name__}: {error}") from error
+            raise draw_error(self.name, error) from error
 
     def moves(self, x: np.ndarray, key: np.ndarray) -> np.ndarray:
         """`function(x, rng)` for each row."""

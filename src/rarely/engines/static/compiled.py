@@ -6,20 +6,20 @@ Nothing else is compiled for a model: the moves around the score are the package
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numba import from_dtype, types
 
-from rarely.engines.compiled.functions import NotCompilable, compile_users, return_type
+from rarely.engines.compiled.failures import in_python
+from rarely.engines.compiled.functions import NotCompilable, Translation, inline, return_type, translate
 from rarely.engines.compiled.intrinsics import peek, pointer, real
 from rarely.engines.compiled.kernels import entry_point, remembered
 from rarely.engines.compiled.rng import new_rng, rng_type, seed_rng
 from rarely.engines.compiled.rng.arguments import REAL
 from rarely.engines.compiled.threads import on_threads
 from rarely.engines.references import fingerprint
-from rarely.engines.static.calls import refuse_nan
-from rarely.errors import ModelError, model_error
+from rarely.errors import draw_error, model_error
 
 NUMBERS, DRAWS, MOVES = "numbers", "draws", "moves"
 _WORTH_A_THREAD = 300e-6  # seconds of work
@@ -33,12 +33,14 @@ class CompiledCalls:
 
     def __init__(self, name: str, function: Callable[..., Any], role: str, example: np.ndarray) -> None:
         self._recipe = name, function, role, example
-        self.name, self._dtype, self._size = name, example.dtype, example.size
+        self.name, self.role, self._dtype, self._size = name, role, example.dtype, example.size
         build = {NUMBERS: _numbers_kernel, DRAWS: _draws_kernel, MOVES: _moves_kernel}[role]
-        self._kernel = remembered(
-            (name, role, example.dtype, fingerprint(function)),
-            lambda: build(name, compile_users(name, function), from_dtype(example.dtype)),
-        )
+
+        def make() -> tuple[Translation, Any]:
+            translation = translate(name, function)
+            return translation, build(name, translation.compiled, from_dtype(example.dtype))
+
+        self.function, self._kernel = remembered((name, role, example.dtype, fingerprint(function)), make)
         self._seconds_a_row = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -66,7 +68,8 @@ class CompiledCalls:
         try:
             self._kernel(drawn, key)
         except Exception as error:
-            raise ModelError(f"{self.name} failed: {type(error).__name__}: {error}") from error
+            cause = in_python(error, self.function, (), takes_rng=True) or error
+            raise draw_error(self.name, cause) from cause
         return drawn
 
     def moves(self, x: np.ndarray, key: np.ndarray) -> np.ndarray:
@@ -74,17 +77,20 @@ class CompiledCalls:
         try:
             self._kernel(moved, key, place)
         except Exception as error:
-            raise model_error(self.name, error, x[place[0]]) from error
+            self._explain(error, x[place[0]])
         return moved
 
     def _fill(self, values: np.ndarray, x: np.ndarray, halt: np.ndarray) -> None:
         row, place = np.empty(self._size + _PADDING, self._dtype), np.empty(_PADDING, np.int64)
         try:
-            sound = self._kernel(x, values, row[: self._size], place, halt)
+            if not self._kernel(x, values, row[: self._size], place, halt):
+                raise ValueError("it returned NaN")
         except Exception as error:
-            raise model_error(self.name, error, x[place[0]]) from error
-        if not sound:
-            refuse_nan(self.name, values, x)
+            self._explain(error, x[place[0]])
+
+    def _explain(self, error: Exception, x: np.ndarray) -> NoReturn:
+        cause = in_python(error, self.function, (x,), takes_rng=self.role == MOVES) or error
+        raise model_error(self.name, cause, x) from cause
 
 
 def _numbers_kernel(name: str, function: Any, kind: Any) -> Any:
@@ -147,5 +153,5 @@ def _storer(name: str, returned: Any, kind: Any) -> Any:
         for j in range(len(row)):
             row[j] = value[j]
 
-    vector = compile_users(name, store_vector)
-    return compile_users(name, lambda row, value: vector(row, (value,))) if is_number else vector
+    vector = inline(store_vector)
+    return inline(lambda row, value: vector(row, (value,))) if is_number else vector

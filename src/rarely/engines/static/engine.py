@@ -38,7 +38,10 @@ class StaticEngine(BaseEngine):
         values = self.backend.scores(x, self.watch.halt, self.threads)
         if self.watch.halt[0]:
             raise WorkStopped
-        return values if self.event.below is None else -values
+        scores = values if self.event.below is None else -values
+        if self.visits is not None:
+            self.visits.see(Particles.scored(x, scores))
+        return scores
 
     @cached_property
     def chunk(self) -> int:

@@ -16,21 +16,23 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
+from rarely.engines.compiled.intrinsics import pointer
 from rarely.engines.compiled.rng import stream
 from rarely.engines.compiled.rng.lanes import WORD
 from rarely.engines.compiled.rng.stream import BUFFER_WORDS, KINDS, STATE_WORDS, words_type
 
 # Where things lie in the memory, in words. The state comes first.
-_BUFFERS = STATE_WORDS
-_KEY0, _KEY1, _BLOCK, _STARTED, _REFILL, _MEMORY_WORDS = (
-    _BUFFERS + len(KINDS) * BUFFER_WORDS + place for place in range(6)
+BUFFERS = STATE_WORDS
+KEY0, _KEY1, _BLOCK, _STARTED, REFILL, MEMORY_WORDS = (
+    BUFFERS + len(KINDS) * BUFFER_WORDS + place for place in range(6)
 )
 _CACHE_LINE = 64
 # After the cursors come, for each kind, the row of the next ration and the row at which they end.
-_NEXT_ROW, _END_ROW, _CURSOR_WORDS = (len(KINDS) * place for place in (1, 2, 3))
+_NEXT_ROW, _END_ROW, CURSOR_WORDS = (len(KINDS) * place for place in (1, 2, 3))
 ROW_WORDS = 8 * BUFFER_WORDS
+_loaded: list[Any] = []  # compiled code that is called by address must stay in memory
 
 
 class RngType(types.Type):
@@ -47,9 +49,10 @@ class _RngModel(models.StructModel):
         super().__init__(manager, kind, [(name, words_type) for name in ("memory", "cursors", "rations")])
 
 
+@register_jitable
 def _refill(memory: Any, buffer: Any, kind: int) -> None:
     if not memory[_STARTED]:
-        stream.start_state(memory, memory[_KEY0], memory[_KEY1], memory[_BLOCK])
+        stream.start_state(memory, memory[KEY0], memory[_KEY1], memory[_BLOCK])
         memory[_STARTED] = 1
     stream.write_bits(memory, buffer)
     stream.transform(buffer, kind)
@@ -58,14 +61,24 @@ def _refill(memory: Any, buffer: Any, kind: int) -> None:
 _REFILL_SIGNATURE = types.void(words_type, words_type, types.int64)
 
 
+@stream.cached_by_package
+def refill_array(memory: Any, buffer: Any, kind: int) -> None:
+    """A refill that Python can ask for."""
+    _refill(pointer(memory), pointer(buffer), kind)
+
+
+def refill_address() -> int:
+    return _machine_address(_refill, _REFILL_SIGNATURE)
+
+
 @intrinsic
 def new_rng(typing_context: Any) -> Any:
     """A generator on the stack of the calling function, valid until that function returns."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        memory, cursors = allocate(builder, _MEMORY_WORDS), _new_cursors(builder)
+        memory, cursors = allocate(builder, MEMORY_WORDS), _new_cursors(builder)
         address = _address_of(context, builder, _refill, _REFILL_SIGNATURE)
-        builder.store(builder.ptrtoint(address, WORD), _word(builder, memory, _REFILL))
+        builder.store(builder.ptrtoint(address, WORD), _word(builder, memory, REFILL))
         rng = cgutils.pack_struct(builder, [memory, cursors, memory])
         _seed(context, builder, signature, [rng, WORD(0), WORD(0), WORD(0)])
         return rng
@@ -82,14 +95,14 @@ def seed_rng(typing_context: Any, rng: Any, key0: Any, key1: Any, block: Any) ->
 def _seed(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
     rng, key0, key1, block = arguments
     memory, cursors, _ = cgutils.unpack_tuple(builder, rng)
-    for place, word in (_KEY0, key0), (_KEY1, key1), (_BLOCK, block), (_STARTED, WORD(0)):
+    for place, word in (KEY0, key0), (_KEY1, key1), (_BLOCK, block), (_STARTED, WORD(0)):
         builder.store(word, _word(builder, memory, place))
     for kind in KINDS:
         builder.store(WORD(BUFFER_WORDS), _word(builder, cursors, kind))
 
 
 def refill(context: Any, builder: ir.IRBuilder, memory: ir.Value, buffer: ir.Value, kind: int) -> None:
-    address = builder.inttoptr(builder.load(_word(builder, memory, _REFILL)), cgutils.voidptr_t)
+    address = builder.inttoptr(builder.load(_word(builder, memory, REFILL)), cgutils.voidptr_t)
     _call(context, builder, address, _REFILL_SIGNATURE, [memory, buffer, WORD(kind)])
 
 
@@ -99,7 +112,7 @@ def set_ration(builder: ir.IRBuilder, cursors: ir.Value, kind: int, first_row: i
 
 
 def _new_cursors(builder: ir.IRBuilder) -> ir.Value:
-    cursors = allocate(builder, _CURSOR_WORDS)
+    cursors = allocate(builder, CURSOR_WORDS)
     for kind in KINDS:
         set_ration(builder, cursors, kind, 0, 0)
     return cursors
@@ -108,7 +121,7 @@ def _new_cursors(builder: ir.IRBuilder) -> ir.Value:
 def _reader(kind: int, number_type: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         memory, cursors, rations = cgutils.unpack_tuple(builder, arguments[0])
-        buffer = _word(builder, memory, _BUFFERS + kind * BUFFER_WORDS)
+        buffer = _word(builder, memory, BUFFERS + kind * BUFFER_WORDS)
         cursor, next_row = _word(builder, cursors, kind), _word(builder, cursors, _NEXT_ROW + kind)
         row, word = builder.load(next_row), cgutils.alloca_once(builder, WORD)
         has_ration = builder.icmp_unsigned("<", row, builder.load(_word(builder, cursors, _END_ROW + kind)))
@@ -168,18 +181,18 @@ def precompiled(returns: Any, *parameters: Any) -> Callable[[Callable[..., Any]]
 
 
 @functools.cache
-def _compile(function: Callable[..., Any], signature: Any) -> Any:
+def _machine_address(function: Callable[..., Any], signature: Any) -> int:
     dispatcher = stream.cached_by_package(function)
     dispatcher.compile(signature)
-    return dispatcher.overloads[signature.args]
+    compiled = dispatcher.overloads[signature.args]
+    _loaded.append(dispatcher)
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 def _address_of(
     context: Any, builder: ir.IRBuilder, function: Callable[..., Any], signature: Any
 ) -> ir.Value:
-    compiled = _compile(function, signature)
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    return context.add_dynamic_addr(builder, address, info=function.__name__)
+    return context.add_dynamic_addr(builder, _machine_address(function, signature), info=function.__name__)
 
 
 def _call(context: Any, builder: ir.IRBuilder, address: ir.Value, signature: Any, arguments: Any) -> Any:

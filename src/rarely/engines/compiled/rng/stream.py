@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -112,9 +112,15 @@ def _fill(out: np.ndarray, key0: np.uint64, key1: np.uint64, kind: int) -> None:
 
 def fill_normal(out: np.ndarray, key0: int | np.uint64, key1: int | np.uint64) -> None:
     """Fill a flat array with standard normals from block 0 of this key, without holding the GIL."""
-    _fill(out, np.uint64(key0), np.uint64(key1), NORMAL)
+    if config.DISABLE_JIT:  # the stream is written in machine instructions alone
+        np.random.default_rng([int(key0), int(key1)]).standard_normal(out=out)
+    else:
+        _fill(out, np.uint64(key0), np.uint64(key1), NORMAL)
 
 
 def fill_uniform(out: np.ndarray, key0: int | np.uint64, key1: int | np.uint64) -> None:
     """Fill a flat array with uniforms in [0, 1) from block 0 of this key, without holding the GIL."""
-    _fill(out, np.uint64(key0), np.uint64(key1), UNIFORM)
+    if config.DISABLE_JIT:
+        np.random.default_rng([int(key0), int(key1)]).random(out=out)
+    else:
+        _fill(out, np.uint64(key0), np.uint64(key1), UNIFORM)

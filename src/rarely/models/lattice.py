@@ -1,0 +1,67 @@
+"""The grid on which the states of a `Jump` with fractional moves lie.
+
+In floats, ten moves of 0.1 fall short of 1, and five up and five down do not come back to 0. So after each
+move a coordinate is put back on its grid, where it is the float nearest to the true sum.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+OFF_GRID = 1e-6  # of the spacing; a coordinate that is further off, as a random start may be, is left alone
+_LARGEST_DENOMINATOR = 10**4
+_MOST_DIGITS = 9
+_DOUBLE, _SINGLE = 4 * float(np.finfo(np.float64).eps), 2 * float(np.finfo(np.float32).eps)
+
+
+class Grid(NamedTuple):
+    """For each coordinate, the points k * numerator / denominator with a whole k."""
+
+    numerators: np.ndarray
+    denominators: np.ndarray
+
+
+def relative_rounding(value: Any) -> float:
+    """How far a number may be from what was meant: further if it has been through single precision."""
+    mantissa = math.frexp(value)[0]
+    return _SINGLE if (mantissa * 2**24).is_integer() and not (mantissa * 2**16).is_integer() else _DOUBLE
+
+
+def as_meant(values: np.ndarray) -> np.ndarray:
+    """Fractions in double precision, without the rounding that single precision or a sum left in them."""
+    distinct, places = np.unique(values.astype(float), return_inverse=True)
+    meant = [float(_fraction(value) or value) for value in distinct.tolist()]
+    return np.array(meant)[places].reshape(values.shape)
+
+
+def rounds_in_sums(values: np.ndarray) -> bool:
+    """Whole numbers, halves, quarters and so on add up exactly."""
+    return values.dtype.kind == "f" and bool((values.astype(float) * 2**12 % 1).any())
+
+
+def grid_of(moves: np.ndarray, start: np.ndarray) -> Grid | None:
+    """None where sums are exact as they are."""
+    if not rounds_in_sums(np.vstack([moves, start])):
+        return None
+    spacings = [_spacing(column, first) for column, first in zip(moves.T, start.tolist(), strict=True)]
+    return Grid(*np.array(spacings, float).T.copy())
+
+
+def _spacing(moves: np.ndarray, start: float) -> tuple[float, float]:
+    sizes = [size for size in np.unique(np.abs(moves)).tolist() if size] or [1.0]
+    for unit, numbers in (1.0, [*sizes, start]), (1.0, sizes), (sizes[0], sizes):
+        fractions = [_fraction(number / unit) for number in numbers]
+        if None not in fractions:
+            denominator = math.lcm(*(one.denominator for one in fractions if one))
+            return unit * math.gcd(*(int(one * denominator) for one in fractions if one)), denominator
+    return 1.0, 1.0
+
+
+def _fraction(value: float) -> Fraction | None:
+    """A short decimal or a ratio of small numbers, within rounding of the value."""
+    rounding = relative_rounding(value)
+    digits = _MOST_DIGITS if rounding == _DOUBLE else 5
+    guesses = Fraction(f"{value:.{digits}g}"), Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+    return next((guess for guess in guesses if abs(guess - value) <= rounding * abs(value)), None)
