@@ -1,19 +1,27 @@
 import argparse
+import collections
+import dataclasses
 import errno
 import functools
+import importlib.util
 import json
 import os
 import shutil
 import subprocess
+import sys
+import types
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from cluster.simulators import WALK, bits, position, program, slow_climb, walk
 from scipy import stats
 
 import rarely
+from rarely.flags import Doubt
+from rarely.running import study as study_module
 from rarely.running.checkpoints import journal, records
 from rarely.running.checkpoints.identity import parts_of
 
@@ -78,6 +86,42 @@ def by_options(options):
     return lambda x, t, rng: x + options.drift
 
 
+def holding(thing):
+    return walk(lambda x, t, rng: x + len([thing]))
+
+
+def record(value, kind=(("tag", "i1"), ("drift", "f8"))):
+    """With padding, whose bytes may be anything."""
+    kind = np.dtype(list(kind), align=True)
+    records = np.frombuffer(bytearray(os.urandom(kind.itemsize)), kind)
+    records["tag"], records["drift"] = 1, value
+    return records
+
+
+class Settings(dict):
+    def __init__(self, drift):
+        self.drift = drift
+
+
+class Slotted:
+    __slots__ = "drift"
+
+    def __init__(self, drift):
+        self.drift = drift
+
+    def step(self, x, t, rng):
+        return x + self.drift
+
+
+def module_with(drift):
+    (module := types.ModuleType("settings")).drift = drift
+    return module
+
+
+def chosen_from(table, value):
+    return {"all": table, "chosen": table[value > 0.55]}
+
+
 def closure(table):
     return lambda x, t, rng: x + table[0]
 
@@ -89,6 +133,25 @@ def closure(table):
         lambda value: walk(closure(np.full(5000, value))),
         lambda value: walk(closure(dict.fromkeys(range(99), value))),
         lambda value: walk(Simulator(value).step),
+        lambda value: walk(Slotted(value).step),
+        lambda value: holding(Simulator({"a": {"b": [value]}}).step),
+        lambda value: holding({"drift": value}.get),
+        lambda value: holding(np.full(3, value).dot),
+        lambda value: holding(stats.norm(value).rvs),
+        lambda value: holding(record(value)),
+        lambda value: holding(record(value)[0]),
+        lambda value: holding(record(value).view(np.recarray)[0]),
+        lambda value: holding(
+            np.array([(1.0, 2.0)], [(name, "f8") for name in ("ab" if value < 0.55 else "ba")])[0]
+        ),
+        lambda value: holding(np.ma.masked_less([0.55, 1e20], value)),
+        lambda value: holding(types.MappingProxyType({"a": np.insert(np.zeros(5000), 2500, value)})),
+        lambda value: holding(collections.deque([Simulator(np.insert(np.zeros(5000), 2500, value))])),
+        lambda value: holding(Settings(value)),
+        lambda value: holding(pandas.Series([1.0], index=[value])),
+        lambda value: holding(module_with(value)),
+        lambda value: holding(type("Magnet", (), {"_field_strength": value})),
+        lambda value: holding(chosen_from([(1, 2), (3, 4)], value)),
         lambda value: walk(by_options(argparse.Namespace(drift=value, output=os.urandom(8)))),
         lambda value: walk(functools.partial(lambda x, t, rng, drift: x + drift, drift=value)),
         lambda value: walk(lambda x, t, rng, drift=value: x + drift),
@@ -102,6 +165,34 @@ def test_an_event_is_known_by_its_values_and_not_by_its_objects(made_from):
     assert parts_of(event=made_from(0.5)) == parts_of(event=made_from(0.5)) != parts_of(event=made_from(0.6))
 
 
+def test_a_counter_in_a_large_dict_hides_no_constant(tmp_path, monkeypatch):
+    for number in range(50):
+        monkeypatch.setitem(SETTINGS, f"rate {number}", 1.0)
+    test_a_changed_constant_is_another_event_but_a_counter_is_not(tmp_path, monkeypatch)
+
+
+def test_an_argument_that_a_class_gains_counts_only_where_it_is_given():
+    fields = [("clock", object, None)]
+    later = dataclasses.make_dataclass("Markov", fields, bases=(rarely.Markov,), frozen=True)
+    later.__module__ = rarely.Markov.__module__
+    first = parts_of(model=rarely.Markov(slow_climb, 1.0))
+    assert parts_of(model=later(slow_climb, 1.0)) == first
+    assert parts_of(model=later(slow_climb, 1.0, clock=abs))["model"] != first["model"]
+
+
+@pytest.mark.parametrize("folder", ["work-packages", "site-packages"])
+def test_an_edited_model_is_refused_whatever_its_folder_is_called(tmp_path, monkeypatch, folder):
+    (tmp_path / folder).mkdir()
+    file = tmp_path / folder / "model.py"
+    file.write_text("UP = 0.3\ndef step(x, t, rng):\n    return x + (1.0 if rng.random() < UP else -1.0)\n")
+    spec = importlib.util.spec_from_file_location("model", file)
+    monkeypatch.setitem(sys.modules, "model", model := importlib.util.module_from_spec(spec))
+    spec.loader.exec_module(model)
+    rarely.estimate(walk(model.step), checkpoint=tmp_path / "study", **OPTIONS)
+    model.UP = 0.4
+    assert_refused(tmp_path / "study", "step: UP` differs", walk(model.step))
+
+
 def test_a_program_is_known_by_its_files_wherever_they_are(tmp_path):
     def parts(place, script, **options):
         (tmp_path / place).mkdir()
@@ -112,6 +203,7 @@ def test_a_program_is_known_by_its_files_wherever_they_are(tmp_path):
     assert parts("a", WALK) == parts("b", WALK, timeout=9) != parts("c", WALK.replace("3", "4"))
 
 
+@pytest.mark.slow
 def test_a_script_resumes_after_an_edit_that_changes_no_code(script, monkeypatch):
     text = """
 import collections, dataclasses, enum, rarely, scipy.stats
@@ -174,6 +266,88 @@ def test_what_is_not_a_checkpoint_is_left_alone(tmp_path):
     assert_refused(tmp_path / "missing" / "study", "cannot write", kind=OSError)
     with pytest.raises(TypeError, match="checkpoint must be the name of a folder"):
         rarely.estimate(walk(), checkpoint=True)
+
+
+STRAYS = [".DS_Store", "._runs-0.bin", "Thumbs.db", "study (1).json", "runs-0 (1).bin", ".notes.tmp"]
+
+
+def strew(folder, names):
+    folder.mkdir(exist_ok=True)
+    for place in [folder, *(path for path in folder.rglob("*") if path.is_dir())]:
+        for name in names:
+            (place / name).write_text("stray")
+    return {path for path, data in contents(folder).items() if data == b"stray"}
+
+
+@pytest.mark.parametrize("question", ["estimate", "quantile"])
+def test_strays_are_ignored_and_left_wherever_they_lie(tmp_path, question):
+    def ask(**options):
+        if question == "estimate":
+            return bits(rarely.estimate(walk(), **OPTIONS | options))
+        event = rarely.Static(1, lambda x: x[:, 0], above=1, mode="vectorized")
+        return repr(rarely.quantile(event, 0.1, rarely.MonteCarlo(500), rtol=0.3, seed=1, **options))
+
+    strew(study := tmp_path / "study", STRAYS)
+    assert ask(checkpoint=study) == ask()
+    strays = strew(
+        study, [*STRAYS, "0-2 (1).bin", "0-2-copy.bin", "runs-old.bin", "runs-00.bin", "notes.txt"]
+    )
+    (study / "runs-1.bin").mkdir()
+    assert ask(checkpoint=study) == ask() and strays <= contents(study).keys()
+
+
+def test_strays_beside_the_files_of_a_program(tmp_path):
+    event = rarely.Hitting(program(tmp_path), position, above=2, before=0)
+    options = {"method": rarely.MonteCarlo(4), "runs": 1, "seed": 1, "checkpoint": tmp_path / "study"}
+    first = rarely.estimate(event, **options)
+    (tmp_path / "study" / "folders" / "mine").mkdir()
+    strays = strew(tmp_path / "study", STRAYS) | strew(tmp_path / "start", [".DS_Store"])
+    assert bits(rarely.estimate(event, **options)) == bits(first) and all(path.exists() for path in strays)
+
+
+def test_without_posix_the_lock_of_windows_is_taken_or_the_checkpoint_refused(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    monkeypatch.setitem(sys.modules, "msvcrt", None)
+    assert_refused(tmp_path / "study", "needs the file locks of POSIX or Windows")
+    assert not (tmp_path / "study").exists()
+    taken = []
+
+    def locking(file, mode, size):
+        if taken:
+            raise OSError(errno.EACCES, "Permission denied")
+        taken.append((mode, size))
+
+    monkeypatch.setitem(sys.modules, "msvcrt", types.SimpleNamespace(locking=locking, LK_NBLCK=2))
+    assert len(rarely.estimate(walk(), checkpoint=tmp_path / "study", **OPTIONS).runs) == 2 and taken == [
+        (2, 1)
+    ]
+    assert_refused(tmp_path / "study", "in use by another process")
+
+
+def test_the_flags_of_a_pilot_are_kept(tmp_path, monkeypatch):
+    def choose(pilot):
+        pilot.notes.append(Doubt("starved-route", "Some new words."))
+        return rarely.MonteCarlo(500)
+
+    for chooser in (choose, None):
+        monkeypatch.setattr(study_module, "choose", chooser)
+        result = rarely.estimate(walk(top=2), runs=1, seed=1, checkpoint=tmp_path / "study")
+        assert result.flags == {"starved-route"}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_label_may_be_saved_by_any_editor(study, encoding):
+    text = (study / "study.json").read_text()
+    (study / "study.json").write_text(text, encoding=encoding, newline="\r\n")
+    assert bits(rarely.estimate(walk(), checkpoint=study, **OPTIONS)) == bits(
+        rarely.estimate(walk(), **OPTIONS)
+    )
+
+
+def test_the_runs_of_another_study_are_refused(study):
+    rarely.estimate(walk(settled_climb), checkpoint=study.with_name("other"), **OPTIONS)
+    shutil.copy(study.with_name("other") / "runs-0.bin", study)
+    assert_refused(study, "runs-0.bin .*of another study")
 
 
 def test_states_that_cannot_be_pickled_are_refused_before_any_run(tmp_path):

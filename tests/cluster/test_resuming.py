@@ -77,8 +77,11 @@ def resumed(tmp_path, monkeypatch):
     "options",
     [
         SPLITTING,
-        {"method": rarely.FixedSplitting(10, [2, 3, 4], 2), "rtol": 0.6, "seed": 1},
-        {"max_calls": 1200, "seed": 1, "paths": 2},
+        pytest.param(
+            {"method": rarely.FixedSplitting(10, [2, 3, 4], 2), "rtol": 0.6, "seed": 1},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param({"max_calls": 1200, "seed": 1, "paths": 2}, marks=pytest.mark.slow),
     ],
     ids=["between stages", "inside a wave", "inside the pilot"],
 )
@@ -86,6 +89,7 @@ def test_a_study_that_is_stopped_again_and_again_gives_the_same_bits(resumed, op
     assert bits(resumed(walk(counted_climb), 200, **options)) == bits(rarely.estimate(walk(), **options))
 
 
+@pytest.mark.slow
 def test_a_long_stage_is_saved_in_pieces(resumed):
     options = {"method": rarely.MonteCarlo(200), "runs": 1, "seed": 1}
     with ThreadPoolExecutor(8) as threads:
@@ -98,6 +102,7 @@ def test_a_static_event_resumes(resumed):
     assert bits(resumed(event, 120, **SPLITTING)) == bits(rarely.estimate(event, **SPLITTING))
 
 
+@pytest.mark.slow
 def test_a_program_resumes_and_leaves_only_the_folders_of_its_paths(resumed, tmp_path):
     event = rarely.Endpoint(program(tmp_path), counted_position, above=2, time=5)
     method = rarely.Genealogical(12, potential=lambda x, t, memory: (position(x) - memory, position(x)))
@@ -108,6 +113,7 @@ def test_a_program_resumes_and_leaves_only_the_folders_of_its_paths(resumed, tmp
     assert not os.listdir(tmp_path / "study" / "journal")
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_a_program_holds_few_folders_at_any_time(tmp_path):
     held = []
 
@@ -120,6 +126,7 @@ def test_a_checkpoint_of_a_program_holds_few_folders_at_any_time(tmp_path):
     assert len(held) > 200 and max(held) <= 3 * 10 + 2
 
 
+@pytest.mark.slow
 def test_a_run_whose_folders_were_lost_begins_again(tmp_path):
     event, study = program_event(tmp_path), tmp_path / "study"
     options = {"method": rarely.FixedEffort(20, [2, 3]), "runs": 1, "seed": 1}
@@ -138,6 +145,7 @@ def test_states_come_back_as_the_scripts_own_class(tmp_path):
     assert bits(result) == bits(rarely.estimate(event, **SPLITTING))
 
 
+@pytest.mark.slow
 def test_a_costly_model_loses_at_most_the_stage_under_way(resumed, log):
     event = rarely.Endpoint(rarely.Markov(counted_climb, 0.0, mode="python"), above=4, time=20)
     result = resumed(event, 202, method=rarely.Genealogical(30, alpha=0.7), runs=1, seed=1)
@@ -147,7 +155,7 @@ def test_a_costly_model_loses_at_most_the_stage_under_way(resumed, log):
     assert result.calls == 600 and len(callers(log)) <= 600 + stops * 30 + (stops + 1) * tried_first
 
 
-@pytest.mark.parametrize("mode", ["python", "compiled"])
+@pytest.mark.parametrize("mode", ["python", pytest.param("compiled", marks=pytest.mark.slow)])
 def test_a_finished_study_is_extended_with_its_method_and_seed(tmp_path, mode):
     first = rarely.estimate(walk(mode=mode), rtol=0.3, seed=1, checkpoint=tmp_path / "study")
     assert bits(rarely.estimate(walk(mode=mode), rtol=0.3, checkpoint=tmp_path / "study")) == bits(first)
@@ -157,6 +165,7 @@ def test_a_finished_study_is_extended_with_its_method_and_seed(tmp_path, mode):
     assert_right(more, simulators.ruin(5))
 
 
+@pytest.mark.slow
 def test_no_work_is_done_twice_for_more_runs(tmp_path, log):
     event, options = walk(slow_climb, 3), {"method": rarely.FixedEffort(5, [2]), "seed": 1, "paths": 2}
     first = rarely.estimate(event, runs=22, checkpoint=tmp_path / "study", **options)
@@ -176,6 +185,7 @@ def test_no_work_is_done_twice_for_more_runs(tmp_path, log):
     ],
     ids=["tuned", "program"],
 )
+@pytest.mark.slow
 def test_the_same_bits_after_20_kills_at_random_moments(script, log, event, options):
     text = f"""
 import rarely
@@ -195,6 +205,7 @@ print(killed_again_and_again(study, {str(log)!r}, unbroken.calls, kills=20))
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
+@pytest.mark.slow
 def test_another_process_is_refused_and_then_takes_over_with_workers(script, log, tmp_path, number):
     text = """
 import rarely

@@ -90,6 +90,7 @@ def test_a_full_disk(file, monkeypatch):
     assert (list(file.parent.iterdir()), file.read_bytes()) == ([file], GOOD.read_bytes())
 
 
+@pytest.mark.slow
 def test_a_write_that_the_system_cuts_short(file):
     code = (
         "import rarely, resource, sys; result = rarely.load(sys.argv[1]); result.save(sys.argv[1] + '2');"

@@ -14,6 +14,7 @@ import xarray
 from sample_results import HITTING, NAMES, sample
 
 import rarely
+from rarely.flags import Doubt
 from rarely.results.storage.methods import RecordedMethod, from_json, to_json
 
 VERSION_1 = Path(__file__).with_name("version-1.nc")
@@ -95,6 +96,12 @@ def test_estimates_are_saved_too(reloaded):
         lognormal,
     ):
         assert_same(reloaded(estimate), estimate)
+
+
+def test_flags_come_back_whatever_the_wording(reloaded):
+    doubts = (Doubt("time-step", "Some new words."), Doubt("few-runs", "The budget ran out, it says."))
+    for answer in (sample("zero"), sample("hitting").duration):
+        assert reloaded(dataclasses.replace(answer, warnings=doubts)).flags == {"time-step", "few-runs"}
 
 
 def test_wide_seeds_and_odd_text(reloaded):
@@ -191,6 +198,7 @@ def test_xarray_sees_the_answer_the_curves_and_the_paths(tmp_path):
         np.testing.assert_array_equal(data.state[data.point_path == 3], result.paths[3].states)
 
 
+@pytest.mark.slow
 def test_a_version_1_file_loads_in_a_process_that_has_no_model():
     code = "import rarely, sys; print(rarely.load(sys.argv[1]))"
     printed = subprocess.run(

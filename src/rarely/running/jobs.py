@@ -9,6 +9,7 @@ import numpy as np
 
 from rarely.engines.backend import FINISHED, HALTED, NO_LIMIT, Leg, Moved, joined
 from rarely.engines.particles import Particles
+from rarely.running.checkpoints import schema
 from rarely.running.workers.dispatch import Done, Task
 
 _LONGEST = 1.0  # seconds that a piece should take at most: what a crash or a lost worker costs
@@ -31,6 +32,10 @@ class Job:
     def question(self) -> tuple[Any, ...]:
         """All that the answer depends on, but for states that are objects."""
         raise NotImplementedError
+
+    def fits(self, done: Done) -> bool:
+        """Has this piece from a journal the form of an answer?"""
+        return isinstance(done.answer, np.ndarray)
 
     def objects(self) -> Any:
         return ()
@@ -63,9 +68,19 @@ class Walk(Job):
         return Task(range(self.blocks), "walk", (self.leg,))
 
     def question(self) -> tuple[Any, ...]:
-        settings = vars(self.leg.part(0, self.blocks))
-        del settings["allowance"]
-        return *_numbers(settings.pop("source")), *(_plain(value) for value in settings.values())
+        whole = self.leg.part(0, self.blocks)
+        return *_numbers(whole.source), *schema.request(whole)
+
+    def fits(self, done: Done) -> bool:
+        moved, count = (
+            done.answer,
+            len(self.leg.parents[done.span.start * self.block : done.span.stop * self.block]),
+        )
+        return (
+            isinstance(moved, Moved)
+            and len(moved.particles) == len(moved.particles.states) == count * self.leg.rungs
+            and (moved.trail is not None) == self.leg.traced
+        )
 
     def objects(self) -> Any:
         return self.leg.source.states[self.leg.parents]
@@ -94,6 +109,9 @@ class Scoring(Job):
 
     def question(self) -> tuple[Any, ...]:
         return (self.x,)
+
+    def fits(self, done: Done) -> bool:
+        return super().fits(done) and done.answer.shape == (len(done.span) * self.block,)
 
     def calls(self, answer: np.ndarray) -> int:
         return len(answer)
@@ -175,7 +193,3 @@ class Pieces:
 
 def _numbers(particles: Particles) -> tuple[np.ndarray, ...]:
     return (particles.table,) if particles.states.dtype.hasobject else (particles.table, particles.states)
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value

@@ -50,6 +50,7 @@ def mean_time(
         raise TypeError("mean_time takes no proposal: its cycles must move as the model does")
     goal = Goal.checked(rtol, runs, max_calls, max_seconds)
     with facilities_for(event, method, seed, 0, workers, executor, checkpoint) as facilities:
+        facilities.memory.rtol = goal.rtol
         found = facilities.completed(lambda: Course(event, method, goal, facilities, progress).estimate())
         found = replace(found, seconds=facilities.memory.earlier_seconds + time.perf_counter() - began)
     for warning in found.warnings:

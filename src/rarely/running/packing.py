@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import is_dataclass
+from importlib import import_module
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
@@ -16,6 +17,7 @@ import cloudpickle
 from rarely.engines.references import reachable
 from rarely.libraries import is_library
 from rarely.models.folders import Folder, Workspace
+from rarely.results.storage.layout import public
 
 _REGISTRY = threading.Lock()  # cloudpickle keeps one list of modules for the whole process
 
@@ -104,6 +106,16 @@ class _ByValue(_Naming, cloudpickle.Pickler):
 class _Unpickler(pickle.Unpickler):
     known: Sequence[Any]
     workspace: Workspace | None
+
+    def find_class(self, module: str, name: str) -> Any:
+        """A checkpoint may have been written before what it names of ours was moved."""
+        if module.startswith("rarely."):
+            if (found := public(name)) is not None:
+                return found
+            if module.startswith(("rarely.gallery.", "rarely.theory.")):
+                package = import_module(".".join(module.split(".")[:2]))
+                module = package.__name__ if name in package.__all__ else module
+        return super().find_class(module, name)
 
     def persistent_load(self, name: Any) -> Any:
         if isinstance(name, int):

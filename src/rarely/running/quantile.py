@@ -20,7 +20,7 @@ from rarely.methods.method import Method
 from rarely.results.estimate import REACHES, Estimate
 from rarely.results.quantile import InverseTail
 from rarely.results.result import Result
-from rarely.running.checkpoints.label import nested
+from rarely.running.checkpoints.series import place_for
 from rarely.running.estimate import checked_options, estimate
 from rarely.running.goal import Goal
 
@@ -105,7 +105,9 @@ class _Search:
                     np.random.SeedSequence([self.results[0].seed, number]).generate_state(1, np.uint64)[0]
                 )
             aim = {"rtol": self.goal.rtol, "runs": self.goal.runs} if near else {"rtol": _ROUGH}
-            folder = None if checkpoint is None else nested(checkpoint, "threshold-", number)
+            folder = None
+            if checkpoint is not None:
+                folder, target = place_for(checkpoint, number, self.event._sign, target)
             event, method = self._moved(target)
             result = estimate(event, method, seed=seed, checkpoint=folder, **aim, **budget, **options)
             self.results.append(result)

@@ -98,7 +98,7 @@ class Relay:
     def _here_and_whole(self, job: Job) -> Any:
         self._asked += 1
         request = partial(self._request, job)
-        if known := self._recalled(request):
+        if known := self._answered(job, request):
             return known[0].answer
         self._check_folders(job)
         with self.line.turn:
@@ -116,7 +116,7 @@ class Relay:
 
         if any(cut.span.stop >= job.allowance for cut in self._recalled(overrun)):
             return job.void(job.allowance)
-        pieces = Pieces(job, self._recalled(request), self.line.seconds_a_particle)
+        pieces = Pieces(job, self._answered(job, request), self.line.seconds_a_particle)
         if pieces.gaps and not pieces.is_over:
             self._check_folders(job)
             if (failure := self._fill(pieces, request, halt, threads)) is not None:
@@ -165,6 +165,9 @@ class Relay:
     def _recalled(self, request: Callable[[], str]) -> list[Done]:
         journal = self.line.journal
         return journal.recall(self._scope, request()) if journal is not None and self._is_replay else []
+
+    def _answered(self, job: Job, request: Callable[[], str]) -> list[Done]:
+        return [done for done in self._recalled(request) if done.span.stop <= job.blocks and job.fits(done)]
 
     def _offer(self, request: Callable[[], str], done: Done, calls: int) -> None:
         if (journal := self.line.journal) is not None and journal.wants(self._scope, done.seconds, calls):

@@ -25,6 +25,7 @@ class Memory:
     """That of a study with no checkpoint, which begins from nothing."""
 
     earlier_seconds = 0.0
+    rtol: float | None = None  # that the user asked of a mean time, whose study has only a share of it
     refusal: str | None = None  # why the model must not be compiled
 
     def discard_compiled_work(self, refusal: str) -> None:
@@ -37,7 +38,7 @@ class Memory:
         return False
 
     def vouch_for(self, event: Any, method: Method | None) -> None:
-        """Refuse an event or a method that was derived otherwise than in the call that made the runs."""
+        """See that no runs are pooled whose event or method was derived otherwise than these."""
 
     def tuned(self, pilot: Pilot, choose: Callable[[Pilot], Method]) -> Method:
         return choose(pilot)

@@ -1,6 +1,5 @@
 """Results and estimates as files. The root group is for people and xarray; the rest is for `load`."""
 
-import dataclasses
 import json
 import os
 from functools import partial
@@ -9,13 +8,10 @@ from typing import Any
 import numpy as np
 
 from rarely.results import grids
-from rarely.results.curves import Law
 from rarely.results.estimate import Estimate
 from rarely.results.ledger import STAGE
 from rarely.results.result import Result
-from rarely.results.sketch import Sketch
-from rarely.results.spread import Precision
-from rarely.results.storage import methods, netcdf, paths
+from rarely.results.storage import doubts, methods, netcdf, paths, schema
 from rarely.results.storage.atomic import FilePath
 from rarely.results.storage.netcdf import Contents
 
@@ -33,6 +29,7 @@ def save(answer: Result | Estimate, path: FilePath) -> None:
     contents.add("seconds", float(answer.seconds))
     contents.texts |= {
         "warnings": json.dumps(answer.warnings),
+        "flags": json.dumps(doubts.codes_of(answer.warnings)),
         "method": repr(answer.method),
         "method_json": methods.to_json(answer.method),
         "seed": json.dumps(answer.seed),  # as text, for it may have any number of bits
@@ -49,16 +46,24 @@ def load(path: FilePath) -> Any:
     try:
         texts = contents.texts
         common = {
-            "warnings": tuple(json.loads(texts["warnings"])),
+            "warnings": _read_warnings(texts),
             "method": methods.from_json(texts["method_json"]),
             "seed": json.loads(texts["seed"]),
             "calls": contents["calls"],
             "seconds": contents["seconds"],
-            "_versions": json.loads(texts["versions"]),
         }
         return (_read_estimate if texts["kind"] == "Estimate" else _read_result)(contents, common)
     except (KeyError, TypeError, ValueError) as error:
         raise netcdf.damaged(path, f"{type(error).__name__}: {error}") from None
+
+
+def _read_warnings(texts: dict[str, str]) -> tuple[str, ...]:
+    """A plain text that a user put into an estimate stays one."""
+    codes = json.loads(texts.get("flags", "{}"))
+    return tuple(
+        text if "flags" in texts and text not in codes else doubts.restored(text, codes)
+        for text in json.loads(texts["warnings"])
+    )
 
 
 def _add_result(contents: Contents, result: Result) -> None:
@@ -74,16 +79,16 @@ def _add_result(contents: Contents, result: Result) -> None:
     contents.add("threshold", result._threshold)
     contents.add("runs", result.runs, "run", "each run's estimate")
     contents.add("run_calls", result._run_calls, "run")
-    for name in result.stages.dtype.names or ():
+    for name in schema.STAGES:
         contents.add(f"stage_{name}", result.stages[name], "stage")
     contents.add("pool/log_runs", result._log_runs, "run")
     contents.add("pool/durations", result._durations)
-    _add_fields(contents, "precision/", result._precision)
+    _add_fields(contents, "precision/", schema.PRECISION.stored(result._precision))
     for name, mean in result._means.items():
         contents.add(f"means/{name}", mean)
     if result._law is not None:
-        _add_fields(contents, "law/", result._law, but="sketch")
-        _add_fields(contents, "sketch/", result._law.sketch)
+        _add_fields(contents, "law/", schema.LAW.stored(result._law))
+        _add_fields(contents, "sketch/", schema.SKETCH.stored(result._law.sketch))
         _add_curves(contents, result)
     if result._paths is not None:
         paths.add_paths(contents, result._paths)
@@ -91,20 +96,27 @@ def _add_result(contents: Contents, result: Result) -> None:
 
 def _read_result(contents: Contents, common: dict[str, Any]) -> Result:
     texts, stages, law = contents.texts, contents.under("stage_"), contents.under("law/")
+    make_law = None
+    if law:
+        make_law = partial(
+            schema.LAW.kind, schema.SKETCH.built(contents.under("sketch/")), **schema.LAW.read(law)
+        )
+    columns = [stages[name] for name in schema.STAGES]
     return Result(
         event=texts["event"],
         mode=texts["mode"],
-        stages=np.asarray(np.rec.fromarrays([stages[name] for name in STAGE.names or ()], STAGE)),
+        stages=np.asarray(np.rec.fromarrays(columns, STAGE)),
         _kind=texts["kind"],
         _sign={"above": 1.0, "below": -1.0}[texts["direction"]],
         _threshold=contents["threshold"],
-        _precision=Precision(**contents.under("precision/")),
+        _precision=schema.PRECISION.built(contents.under("precision/")),
         _log_runs=contents["pool/log_runs"],
         _run_calls=contents["run_calls"],
         _durations=contents["pool/durations"],
-        _make_law=partial(Law, Sketch(**contents.under("sketch/")), **law) if law else None,
+        _make_law=make_law,
         _paths=paths.read_paths(contents) if "path_length" in contents.arrays else None,
         _means=contents.under("means/"),
+        _versions=json.loads(contents.texts["versions"]),
         **common,
     )
 
@@ -142,11 +154,11 @@ def _read_estimate(contents: Contents, common: dict[str, Any]) -> Estimate:
         _freedom=contents["precision/freedom"],
         _lognormal=bool(contents["precision/lognormal"]),
         _bounds=contents.arrays.get("precision/bounds"),
+        _versions=json.loads(contents.texts["versions"]),
         **common,
     )
 
 
-def _add_fields(contents: Contents, prefix: str, owner: Any, but: str = "") -> None:
-    for field in dataclasses.fields(owner):
-        if field.name != but:
-            contents.add(prefix + field.name, getattr(owner, field.name))
+def _add_fields(contents: Contents, prefix: str, fields: dict[str, Any]) -> None:
+    for name, value in fields.items():
+        contents.add(prefix + name, value)

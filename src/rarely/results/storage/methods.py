@@ -1,18 +1,17 @@
 """A method as JSON, and back, with no code in between.
 
-Only the public frozen dataclasses that describe methods are ever built, and each checks its own settings.
+Only the public classes that `schema` lists are ever built, and each checks its own settings.
 A method that holds anything else, such as a user's function, comes back as a `RecordedMethod`.
 """
 
-import dataclasses
 import json
-import sys
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-_HOMES = ("rarely.methods.", "rarely.tuning.")
+from rarely.results.storage.layout import later_arguments, public
+from rarely.results.storage.schema import METHODS
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,14 +43,9 @@ def from_json(text: str) -> Any:
 
 
 def _allowed(name: str) -> Any:
-    """Classes are found by their public name, as users find them, so this layer need not know them."""
-    package = sys.modules["rarely"]
-    found = getattr(package, name) if name in package.__all__ else None
-    if not (
-        isinstance(found, type) and dataclasses.is_dataclass(found) and found.__module__.startswith(_HOMES)
-    ):
+    if name not in METHODS:
         raise TypeError(f"{name} is not a part of a method")
-    return found
+    return public(name)
 
 
 def _encoded(value: Any) -> Any:
@@ -63,8 +57,8 @@ def _encoded(value: Any) -> Any:
         return [_encoded(part) for part in value]
     if type(value) is not _allowed(name := type(value).__name__):
         raise TypeError(f"{name} is not ours")
-    given = (field.name for field in dataclasses.fields(value) if field.init)
-    return {"class": name, "fields": {field: _encoded(getattr(value, field)) for field in given}}
+    given = {field: getattr(value, field) for field in METHODS[name]} | later_arguments(value, METHODS[name])
+    return {"class": name, "fields": {field: _encoded(part) for field, part in given.items()}}
 
 
 def _decoded(value: Any) -> Any:

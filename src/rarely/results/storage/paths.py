@@ -38,7 +38,11 @@ def read_paths(contents: Contents) -> tuple[Path, ...]:
     weights, runs, groups = (
         contents[name].tolist() for name in ("path_weight", "lineage/run", "lineage/group")
     )
-    return tuple(map(Path, times, batches, weights, scores, nodes, runs, groups))
+    rows = zip(times, batches, weights, scores, nodes, runs, groups, strict=True)
+    return tuple(
+        Path(times, batch, weight, scores, _nodes=nodes, _run=run, _group=group)
+        for times, batch, weight, scores, nodes, run, group in rows
+    )
 
 
 def _add_states(contents: Contents, batches: list[np.ndarray]) -> None:

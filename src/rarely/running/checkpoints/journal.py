@@ -4,6 +4,7 @@ A method is a deterministic function of its seed and of these answers. So a run 
 again and being told the same things, and no method needs code to save its own variables.
 """
 
+import math
 import os
 import threading
 import time
@@ -15,9 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from rarely.models.folders import Workspace
-from rarely.running.checkpoints import records
+from rarely.results.storage.layout import check_fields
+from rarely.running.checkpoints import records, schema
+from rarely.running.checkpoints.strays import numbered
 from rarely.running.workers.dispatch import Done
 
+PAGES = "#-#.bin"
 COSTLY = 1e-3  # seconds a call, from which every answer is written
 SHARE = 0.015  # of a cheaper model's time, that writing may take
 _FULL_PAGE = 2**28  # bytes, after which a cheaper model's answers are not written
@@ -44,8 +48,7 @@ class Journal:
         self._folder, self.workspace, self._lock = folder, workspace, threading.Lock()
         self._credit, self._sync_at, self._closed = 0.0, 0.0, False
         self.pages: dict[Scope, Page] = {}
-        for path in folder.glob("[0-9]-[0-9]*.bin"):
-            phase, number = map(int, path.stem.split("-"))
+        for (phase, number), path in numbered(folder, PAGES).items():
             self.pages[phase, number] = _scanned(path)
         self.is_resumed = bool(self.pages)
 
@@ -54,12 +57,13 @@ class Journal:
         if scope not in self.pages or request not in (page := self.pages[scope]).places:
             return []
         pieces = []
-        with open(page.path, "rb") as file:
-            for place in page.places[request]:
+        for place in page.places[request]:
+            # What this release or this script cannot read is worked out again.
+            with suppress(Exception), open(page.path, "rb") as file:
                 file.seek(place)
                 record = next(records.records_in(file))
                 span, seconds = range(*record.header["span"]), record.header["seconds"]
-                with suppress(Exception):  # what this release or this script cannot read is worked out again
+                if 0 <= span.start <= span.stop and 0 <= seconds < math.inf:
                     pieces.append(Done(span, record.value(self.workspace), seconds))
         return sorted(pieces, key=lambda piece: piece.span.start)
 
@@ -120,8 +124,9 @@ def unwritable(path: Any, error: OSError) -> OSError:
 
 def _scanned(path: Path) -> Page:
     page = Page(path)
-    with open(path, "rb") as file:
+    with suppress(ValueError), open(path, "rb") as file:
         for record in records.records_in(file):
+            check_fields(record.header, schema.JOURNAL_HEADER)
             page.places[record.header["request"]].append(page.size)
             page.folders.update(record.header["folders"])
             page.size = file.tell()

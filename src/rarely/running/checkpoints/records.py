@@ -1,43 +1,32 @@
 """The format of a checkpoint's binary files, which docs/clusters.md describes.
 
 A record is its length, its CRC-32, a line of JSON, and the arrays that the JSON refers to, as `.npy`.
-Only arrays of users' own objects are pickled. Fields are stored by name, so a later release reads a
-record if it gives its new fields defaults and translates the ones that it renames.
+Only arrays of users' own objects are pickled. Our own are stored by the names in `schema`.
 """
 
-import dataclasses
 import io
 import json
 import pickle
 import struct
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from rarely.engines.backend import Moved, Trail
-from rarely.engines.particles import Particles
+from rarely.flags import Doubt
 from rarely.models.folders import Workspace
-from rarely.results.ledger import Run
-from rarely.results.paths import Candidate, Path
-from rarely.results.pool import Pool
-from rarely.results.sketch import Outcomes, Sketch
+from rarely.results.pool import _NUMBERS, Pool
+from rarely.results.sketch import Outcomes
+from rarely.results.storage.doubts import restored
+from rarely.results.storage.layout import check_fields
+from rarely.running.checkpoints import schema
 from rarely.running.packing import pack, unpack
 
 _FRAME = struct.Struct("<QI")
-_KINDS: dict[str, Any] = {
-    "candidate": Candidate,
-    "moved": Moved,
-    "outcomes": Outcomes,
-    "particles": Particles,
-    "path": Path,
-    "pool": Pool,
-    "run": Run,
-    "sketch": Sketch,
-    "trail": Trail,
-}
-_NAMES = {kind: name for name, kind in _KINDS.items()}
+_NAMES = {layout.kind: name for name, layout in schema.KINDS.items()}
+_STORED_NUMBERS = tuple(schema.RUN.attributes[name] for name in schema.RUN_NUMBERS)
 
 
 class Record(NamedTuple):
@@ -47,21 +36,20 @@ class Record(NamedTuple):
     def value(self, workspace: Workspace | None) -> Any:
         file = io.BytesIO(self.arrays)
         arrays = [np.lib.format.read_array(file) for _ in range(self.header["arrays"])]
-        return _decoded(self.header["value"], arrays, workspace)
+        return _Reader(arrays, self.header.get("flags", {}), workspace).decoded(self.header["value"])
 
 
 def encode(value: Any, **labels: Any) -> tuple[bytes, set[str]]:
     """A record, and the names of the folders in it."""
-    arrays: list[np.ndarray] = []
-    folders: set[str] = set()
-    tree = _encoded(value, arrays, folders)
-    header = labels | {"folders": sorted(folders), "arrays": len(arrays), "value": tree}
+    writer = _Writer()
+    tree = writer.encoded(value)
+    header = labels | {"folders": sorted(writer.folders), "arrays": len(writer.arrays), "value": tree}
     file = io.BytesIO()
-    file.write(json.dumps(header).encode() + b"\n")
-    for array in arrays:
+    file.write(json.dumps(header | ({"flags": writer.codes} if writer.codes else {})).encode() + b"\n")
+    for array in writer.arrays:
         np.lib.format.write_array(file, array, allow_pickle=False)
     body = file.getbuffer()
-    return _FRAME.pack(len(body), zlib.crc32(body)) + body, folders
+    return _FRAME.pack(len(body), zlib.crc32(body)) + body, writer.folders
 
 
 def records_in(file: IO[bytes]) -> Iterator[Record]:
@@ -73,7 +61,11 @@ def records_in(file: IO[bytes]) -> Iterator[Record]:
         if not 0 < length <= size or zlib.crc32(body := file.read(length)) != checksum:
             return
         line, _, arrays = body.partition(b"\n")
-        yield Record(json.loads(line), arrays)
+        try:
+            check_fields(header := json.loads(line), schema.HEADER, optional=schema.HEADER_EXTRAS)
+        except (ValueError, TypeError, RecursionError):
+            return
+        yield Record(header, arrays)
 
 
 def pickled(value: Any) -> tuple[bytes, set[str]]:
@@ -88,50 +80,83 @@ def pickled(value: Any) -> tuple[bytes, set[str]]:
     return data, {folder.name for folder in folders}
 
 
-def _encoded(value: Any, arrays: list[np.ndarray], folders: set[str]) -> Any:
-    if value is None or isinstance(value, int | float | str):
-        return value
-    if isinstance(value, np.generic):
-        return value.item()
-    if (name := _NAMES.get(type(value))) is not None:
-        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-        if isinstance(value, Outcomes) and value._waiting:  # thousands of small arrays are slow to write
-            fields = fields | {"_waiting": [value._joined()]}
-        return {name: {key.lstrip("_"): _encoded(part, arrays, folders) for key, part in fields.items()}}
-    if isinstance(value, list | tuple):
-        return [_encoded(part, arrays, folders) for part in value]
-    if isinstance(value, dict):
-        return {"dict": {key: _encoded(part, arrays, folders) for key, part in value.items()}}
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        arrays.append(value)
-        return {"recarray" if isinstance(value, np.recarray) else "array": len(arrays) - 1}
-    data, named = pickled(value)
-    folders |= named
-    arrays.append(np.frombuffer(data, np.uint8))
-    return {"pickle": len(arrays) - 1}
+@dataclass
+class _Writer:
+    arrays: list[np.ndarray] = field(default_factory=list)
+    folders: set[str] = field(default_factory=set)
+    codes: dict[str, str] = field(default_factory=dict)  # of the warnings, by their text
+
+    def encoded(self, value: Any) -> Any:
+        if isinstance(value, Doubt):
+            self.codes[value] = value.flag
+        if value is None or isinstance(value, int | float | str):
+            return value
+        if isinstance(value, np.generic):
+            return value.item()
+        if (name := _NAMES.get(type(value))) is not None:
+            return {name: self._each(_fields(value))}
+        if isinstance(value, list | tuple):
+            return [self.encoded(part) for part in value]
+        if isinstance(value, dict):
+            return {"dict": self._each(value)}
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            self.arrays.append(value)
+            return {"recarray" if isinstance(value, np.recarray) else "array": len(self.arrays) - 1}
+        data, named = pickled(value)
+        self.folders |= named
+        self.arrays.append(np.frombuffer(data, np.uint8))
+        return {"pickle": len(self.arrays) - 1}
+
+    def _each(self, fields: dict[str, Any]) -> dict[str, Any]:
+        return {self.encoded(key): self.encoded(part) for key, part in fields.items()}
 
 
-def _decoded(tree: Any, arrays: list[np.ndarray], workspace: Workspace | None) -> Any:
-    if isinstance(tree, list):
-        return [_decoded(part, arrays, workspace) for part in tree]
-    if not isinstance(tree, dict):
-        return tree
-    ((name, contents),) = tree.items()
-    if name == "pickle":
-        return unpack(arrays[contents].tobytes(), workspace=workspace)
-    if name in ("array", "recarray"):
-        return arrays[contents].view(np.recarray) if name == "recarray" else arrays[contents]
-    fields = {key: _decoded(part, arrays, workspace) for key, part in contents.items()}
-    return fields if name == "dict" else _built(_KINDS[name], fields)
+@dataclass
+class _Reader:
+    arrays: list[np.ndarray]
+    codes: dict[str, str]
+    workspace: Workspace | None
+
+    def decoded(self, tree: Any) -> Any:
+        if isinstance(tree, list):
+            return [self.decoded(part) for part in tree]
+        if not isinstance(tree, dict):
+            return tree
+        ((name, contents),) = tree.items()
+        if name == "pickle":
+            return unpack(self.arrays[contents].tobytes(), workspace=self.workspace)
+        if name in ("array", "recarray"):
+            return self.arrays[contents].view(np.recarray) if name == "recarray" else self.arrays[contents]
+        fields = {key: self.decoded(part) for key, part in contents.items()}
+        if isinstance(notes := fields.get("notes"), list):
+            fields["notes"] = [restored(note, self.codes) for note in notes]
+        elif isinstance(notes, dict):
+            fields["notes"] = {restored(note, self.codes): count for note, count in notes.items()}
+        return fields if name == "dict" else _built(name, fields)
 
 
-def _built(kind: Any, fields: dict[str, Any]) -> Any:
-    if issubclass(kind, tuple):
-        return kind(**fields)
-    if dataclasses.is_dataclass(kind):
-        names = {field.name.lstrip("_"): field.name for field in dataclasses.fields(kind)}
-        return kind(**{names[key]: part for key, part in fields.items()})  # type: ignore[operator]
-    built = kind(0.0)
-    names = {name.lstrip("_"): name for name in vars(built)}
-    vars(built).update({names[key]: part for key, part in fields.items()})
+def _fields(value: Any) -> dict[str, Any]:
+    fields = schema.KINDS[_NAMES[type(value)]].stored(value)
+    if isinstance(value, Outcomes) and fields["waiting"]:  # thousands of small arrays are slow to write
+        fields["waiting"] = [[np.concatenate(column) for column in zip(*fields["waiting"], strict=True)]]
+    if isinstance(value, Pool):
+        fields["numbers"] = _reordered(fields["numbers"], _NUMBERS, _STORED_NUMBERS)
+    return fields
+
+
+def _built(name: str, fields: dict[str, Any]) -> Any:
+    layout = schema.KINDS[name]
+    if layout.kind not in (Pool, Outcomes):
+        return layout.built(fields)
+    built, values = layout.kind(0.0), layout.read(fields)
+    if layout.kind is Pool:
+        values[layout.attributes["numbers"]] = _reordered(fields["numbers"], _STORED_NUMBERS, _NUMBERS)
+    vars(built).update(values)
     return built
+
+
+def _reordered(rows: list[Any], present: tuple[str, ...], wanted: tuple[str, ...]) -> list[Any]:
+    if present == wanted:
+        return rows
+    places = [present.index(name) for name in wanted]
+    return [[row[place] for place in places] for row in rows]
