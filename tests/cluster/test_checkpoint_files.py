@@ -20,6 +20,7 @@ from cluster.simulators import WALK, bits, position, program, slow_climb, walk
 from scipy import stats
 
 import rarely
+from rarely.engines.compiled.functions import Miscompiled
 from rarely.flags import Doubt
 from rarely.running import study as study_module
 from rarely.running.checkpoints import journal, records
@@ -342,6 +343,36 @@ def test_a_label_may_be_saved_by_any_editor(study, encoding):
     assert bits(rarely.estimate(walk(), checkpoint=study, **OPTIONS)) == bits(
         rarely.estimate(walk(), **OPTIONS)
     )
+
+
+def test_runs_of_code_that_was_compiled_wrongly_are_put_aside(study, monkeypatch):
+    saved, carry_out, refusals = (study / "runs-0.bin").read_bytes(), study_module.Study.carry_out, []
+
+    def found_out(self):
+        refusals.append(self.supply.refusal)
+        if self.supply.refusal is None:
+            raise Miscompiled("it differs")
+        carry_out(self)
+
+    monkeypatch.setattr(study_module.Study, "carry_out", found_out)
+    with pytest.warns(UserWarning, match="saved runs are not used"):
+        assert len(rarely.estimate(walk(), checkpoint=study, **OPTIONS | {"runs": 1}).runs) == 1
+    rarely.estimate(walk(), checkpoint=study, **OPTIONS)
+    assert refusals == [None, "it differs", "it differs"]
+    assert [path.read_bytes() for path in study.glob("superseded-*/*")] == [saved]
+
+
+def test_the_first_releases_runs_of_a_jump_in_tenths_are_put_aside(tmp_path):
+    event = rarely.Hitting(
+        rarely.Jump(lambda x: (1, 1), [0.1, -0.1], 0.1, mode="python"), above=0.3, before=0
+    )
+    options = {"method": rarely.MonteCarlo(20), "seed": 1, "checkpoint": tmp_path / "study"}
+    rarely.estimate(event, runs=2, **options)
+    label = json.loads((tmp_path / "study" / "study.json").read_text())
+    del label["identity"]
+    (tmp_path / "study" / "study.json").write_text(json.dumps(label))
+    with pytest.warns(UserWarning, match="misjudged sums of fractions"):
+        assert len(rarely.estimate(event, runs=1, **options).runs) == 1
 
 
 def test_the_runs_of_another_study_are_refused(study):

@@ -81,6 +81,11 @@ class Checkpoint(Memory):
                 raise label.damaged(path, f"it is of another study than {label.NAME}")
             self._named[path] = set(header["folders"])
             self.earlier_seconds = max(self.earlier_seconds, header["seconds"])
+        if stored is not None and "identity" not in stored and getattr(event, "_slack", 0.0) > 0:
+            self._shelve(
+                self._shelf("fractions"), "The release that began this study misjudged sums of fractions"
+            )
+        self.refusal = self._label.get("refusal")
         if self._label != stored:
             label.write(self.folder, self._label)
         (self.folder / "journal").mkdir(exist_ok=True)
@@ -106,7 +111,7 @@ class Checkpoint(Memory):
         if event is self._subject["event"] and method is self._subject["method"]:
             return
         design = {"before": event.before, "origin": event.origin, "method": method}
-        derived, stored = identity.values_digest(**design), self._label.get("derived")
+        derived, stored = identity.values_digest(**design, refusal=self.refusal), self._label.get("derived")
         if stored == derived:
             return
         if stored is None or stored not in identity.first_designs(**design):
@@ -123,18 +128,27 @@ class Checkpoint(Memory):
                 f"the checkpoint {self.folder} holds runs that do not fit this call: a mean time resumes "
                 "only with the rtol that it began with"
             )
+        cause = "This call measures a mean time by other cycles, as it may under another budget or release"
+        self._shelve(self._shelf(stored), cause)
+        self.journal.forget(RUNS)
+        self.journal.forget(PILOT)
+
+    def discard_compiled_work(self, refusal: str) -> None:
+        """The refusal is stored, so that no later call adds compiled runs to those that follow."""
+        super().discard_compiled_work(refusal)
+        self._shelve(self._shelf("compiled"), "The compiled model was not the one that was written")
+        self.journal.forget()
+        self._label.pop("derived", None)
+        self._label["refusal"] = refusal
+        label.write(self.folder, self._label)
+
+    def _shelve(self, shelf: Path, cause: str) -> None:
         if self._named:
-            (shelf := self._shelf(stored)).mkdir(exist_ok=True)
+            shelf.mkdir(exist_ok=True)
             for path in reversed(self._named):
                 path.replace(shelf / path.name)
             self._named.clear()
-            warnings.warn(
-                "This call measures the mean time by other cycles than the saved runs did, as it may under "
-                f"another budget or release. Those runs are not used, and were moved to {shelf}.",
-                stacklevel=2,
-            )
-        self.journal.forget(RUNS)
-        self.journal.forget(PILOT)
+            warnings.warn(f"{cause}. The saved runs are not used, and were moved to {shelf}.", stacklevel=2)
 
     def _shelf(self, design: str | None) -> Path:
         return self.folder / f"superseded-{digest(design)[:12]}"

@@ -135,7 +135,7 @@ class _Reading:
         return isinstance(value, int | float | complex | str | bytes | None)
 
     def _opened(self, value: Any) -> _Opened:
-        function = getattr(value, "py_func", None) if type(value).__module__.startswith("numba") else value
+        function = getattr(value, "py_func", None) if _is_numbas(value) else value
         if isinstance(function, FunctionType) and self._is_open(function):
             read = references(function, _NAMESPACES)
             members = {f": {'.'.join(path)}": found for path, found in read.items()}
@@ -162,9 +162,7 @@ class _Reading:
             if names := value.dtype.names:  # the bytes between a record's fields may be anything
                 return digest("record", names), {f"[{name!r}]": value[name] for name in names}
         # Other mappings and sequences may stand for files, which are not to be read.
-        is_in_memory = isinstance(value, MappingProxyType | deque) or type(value).__module__.startswith(
-            "numba"
-        )
+        is_in_memory = isinstance(value, MappingProxyType | deque) or _is_numbas(value)
         is_further = is_in_memory and not self.is_first
         if isinstance(value, dict) or (is_further and isinstance(value, Mapping)):
             texts = (repr(key) if isinstance(key, str) and not self.is_first else _text(key) for key in value)
@@ -255,14 +253,18 @@ class _Reading:
 
     def _is_open(self, value: FunctionType | type) -> bool:
         """Does it count by its code?"""
-        home = value.__module__ or ""
+        home = str(value.__module__)
         if _is_ours(home):
             return self.opens_ours or (not self.is_first and home.split(".")[1:2] == ["gallery"])
         return (self.opens_users or home == "__main__") and not is_library(sys.modules.get(home))
 
 
+def _is_numbas(value: Any) -> bool:
+    return str(type(value).__module__).partition(".")[0] == "numba"
+
+
 def _is_ours(module: str | None) -> bool:
-    return (module or "").partition(".")[0] == "rarely"
+    return str(module).partition(".")[0] == "rarely"
 
 
 def _settings(kind: type, value: Any) -> tuple[str, dict[str, Any], list[str]] | None:

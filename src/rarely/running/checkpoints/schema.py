@@ -34,7 +34,7 @@ LABEL = {
     "method": str | None,
 }
 # Labels of the first release lack these, but for "derived", which only a mean time has.
-LABEL_EXTRAS = {"identity": int, "study": str, "derived": str, "rtol": float | None}
+LABEL_EXTRAS = {"identity": int, "study": str, "derived": str, "refusal": str, "rtol": float | None}
 
 # The header of a record
 

@@ -26,20 +26,25 @@ def place_for(path: Any, number: int, sign: float, target: float) -> tuple[Path,
     folder = _series(path) / f"{_PREFIX}{number}"
     name = "event.above" if sign > 0 else "event.below"
     stored = label.read(folder) if number else None
-    if stored is None or stored["parts"].get(name) in (None, parts_of(threshold=sign * target)["threshold"]):
+    if stored is None or (known := stored["parts"].get(name)) in (None, _digest(sign * target)):
         return folder, target
     lock = Lock(folder)
     try:
         pool = runs_in(folder / "runs-0.bin", None).get("pool") if (folder / "runs-0.bin").is_file() else None
     finally:
         lock.release()
-    if pool is not None and math.isclose(pool.target, target, rel_tol=_ROUNDING):
-        return folder, pool.target
+    earlier = math.nan if pool is None else pool.target
+    if math.isclose(earlier, target, rel_tol=_ROUNDING) and known == _digest(sign * earlier):
+        return folder, earlier
     aside = folder.rename(folder.with_name(f"superseded-{secrets.token_hex(6)}"))
     warnings.warn(
         f"The search now goes to another threshold, so {folder} was moved to {aside}.", stacklevel=4
     )
     return folder, target
+
+
+def _digest(threshold: float) -> str:
+    return parts_of(threshold=threshold)["threshold"]
 
 
 def _series(path: Any) -> Path:
