@@ -29,7 +29,7 @@ FLAGS = {
     "other": "a warning that came with no code",
 }
 
-# How the warnings began in the files that hold no codes. Those files do not change, so neither does this.
+# How the warnings begin in files that hold no codes. Such files last, so no wording here may go.
 _STORED_WORDINGS = {
     "budget": r"The budget (max_\w+=\S+ )?ran out|The limit of \S+ runs was reached",
     "never-reached": r"The event was never reached",
@@ -49,6 +49,7 @@ _STORED_WORDINGS = {
     "no-quantile": r"This method records no tail|The search had not settled|The probability is so near 1",
     "unrepeatable": r"[\w' ]+ takes randomness from|step calls `|The command has no \{seed\}",
     "truncated": r"step stores fractions",
+    "ambiguous-output": r"The program's output is ambiguous",
 }
 
 

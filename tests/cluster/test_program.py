@@ -111,7 +111,7 @@ def test_words_stay_text_and_start_stays_as_it_is(tmp_path):
     rarely.estimate(rarely.Endpoint(model, position, above=0, time=0.4), **FEW)
     lines = [line.split("|") for line in log.read_text().splitlines()]
     assert all(0 < int(seed) < 2**31 for seed, *_ in lines)
-    assert lines[-1][1:4] == ["0.3", "dt=0.1", "$HOME; `id` * {x} {0.3}"]
+    assert lines[-1][1:4] == ["0.3", "dt=0.1", "$HOME; `id` * {x} {time}"]
     assert (place / "linked").read_text() == "1\n" and len(os.listdir(place / "start")) == 2
 
 

@@ -1,21 +1,31 @@
 """Running an executable, with no shell in between."""
 
+import errno
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+from rarely.models.output_text import decoded
+from rarely.models.scripts import why_not_started
+
 Command = tuple[str | Path, ...]
 
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
-_TAIL = 2000  # bytes of output that are looked at
+MOST_OUTPUT = 2**26  # bytes at the end of stdout, in which a text is looked for
+_USUAL_OUTPUT = 2**16  # bytes that are read otherwise
+_QUOTED = 2000  # characters of output in a message
+_BUSY_PATIENCE = 5.0  # seconds
+# An escape such as {{2}}, or a placeholder such as {2}, but not the shell's ${2}.
+_BRACES = re.compile(r"\{\{(?P<escaped>\w+)\}\}|(?<!\$)\{(?P<name>\w+)\}")
 
 
 class CommandFailed(Exception):
@@ -50,39 +60,66 @@ def _located(name: str, start: Path | None) -> str | Path:
         return os.path.join(os.curdir, os.path.normpath(name))
     if found := shutil.which(name) or shutil.which(os.path.abspath(os.path.expanduser(name))):
         return Path(found).absolute() if os.path.dirname(name) or not shutil.which(name) else name
-    cause = "may not be executed" if os.path.exists(name) else "was not found"
-    raise ValueError(f"the first word of command must be an executable, but {name!r} {cause}")
+    raise ValueError(
+        f"the first word of command must be an executable, but {name!r} {_unusable(name, start)}"
+    )
+
+
+def _unusable(name: str, start: Path | None) -> str:
+    places: list[str | Path] = [
+        *([start] if start else []),
+        Path(),
+        *([] if os.path.dirname(name) else os.get_exec_path()),
+    ]
+    for path in (Path(place, os.path.expanduser(name)) for place in places):
+        if os.path.isfile(path):
+            return (
+                f"may not be executed: it has no execute permission. "
+                f"Run `chmod +x {shlex.quote(str(path))}`, or put its interpreter first in the command"
+            )
+        if os.path.isdir(path):
+            return "is a folder"
+    return "was not found"
 
 
 def placeholders(command: Command) -> set[str]:
-    return {name for word in command if isinstance(word, str) for name in _PLACEHOLDER.findall(word)}
+    matches = (match for word in command if isinstance(word, str) for match in _BRACES.finditer(word))
+    return {match["name"] for match in matches if match["name"]}
 
 
 def filled(command: Command, values: Mapping[str, str]) -> list[str]:
-    """Other braces, and words given as paths, stay as they are."""
+    """`{name}` becomes its value, and `{{name}}` becomes `{name}`. Other braces and paths stay."""
 
     def value(match: re.Match[str]) -> str:
-        return values.get(match[1], match[0])
+        if name := match["escaped"]:
+            return f"{{{name}}}" if name in values or name.isdecimal() else match[0]
+        return values.get(match["name"], match[0])
 
-    return [_PLACEHOLDER.sub(value, word) if isinstance(word, str) else str(word) for word in command]
+    return [_BRACES.sub(value, word) if isinstance(word, str) else str(word) for word in command]
 
 
-def execute(words: list[str], folder: Path, timeout: float | None) -> tuple[str, str]:
-    """The ends of its stdout and its stderr. Whatever cuts it short also ends all that it started."""
+def execute(words: list[str], folder: Path, timeout: float | None, *, whole: bool = False) -> tuple[str, str]:
+    """The ends of its stdout and its stderr, or the `whole` stdout up to `MOST_OUTPUT`.
+
+    Whatever cuts it short also ends all that it started.
+    """
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
         try:
-            process = subprocess.Popen(
-                words, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err, start_new_session=True
-            )
+            process = _launcher.start(words, folder, out, err)
         except OSError as error:
-            raise CommandFailed(f"could not be started: {error.strerror}.") from error
+            raise CommandFailed(f"could not be started: {why_not_started(words, folder, error)}") from error
         late = _wait(process, timeout)
-        said = _tail(out), _tail(err)
+        said = _tail(out, MOST_OUTPUT if whole else _USUAL_OUTPUT), _tail(err, _USUAL_OUTPUT)
     if late:
         raise CommandFailed(f"was ended after timeout={timeout:g} seconds.{last_words(*said)}")
     if process.returncode:
         raise CommandFailed(f"{ending(process.returncode)}.{last_words(*said)}")
     return said
+
+
+def end_all_programs() -> None:
+    """For a process that is about to end: those that its other threads wait for would outlive it."""
+    _launcher.close()
 
 
 def ending(code: int) -> str:
@@ -92,7 +129,70 @@ def ending(code: int) -> str:
 
 
 def last_words(out: str, err: str) -> str:
-    return f" The end of its {'stderr' if err else 'stdout'}:\n{err or out}" if err or out else ""
+    return (
+        f" The end of its {'stderr' if err else 'stdout'}:\n{(err or out)[-_QUOTED:]}" if err or out else ""
+    )
+
+
+class _Launcher:
+    """Starts the programs of this process, one at a time.
+
+    Between fork and exec, a child holds every file that another thread is copying, and a file that is open
+    for writing cannot be run ("Text file busy"). `Popen` returns after the exec, so whoever gets the lock
+    knows that no earlier child holds the files that it has copied.
+    """
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self._is_closed = threading.Lock(), False
+        self._running: set[subprocess.Popen[bytes]] = set()
+
+    def start(
+        self, words: list[str], folder: Path, out: IO[bytes], err: IO[bytes]
+    ) -> subprocess.Popen[bytes]:
+        if os.name == "nt" and os.path.dirname(words[0]):  # Windows does not look for it from `cwd`
+            words = [str(folder / words[0]), *words[1:]]
+        deadline = time.monotonic() + _BUSY_PATIENCE
+        while True:
+            try:
+                with self._lock:
+                    self._check_open()
+                    process = subprocess.Popen(
+                        words,
+                        cwd=folder,
+                        stdin=subprocess.DEVNULL,
+                        stdout=out,
+                        stderr=err,
+                        start_new_session=True,
+                    )
+                    self._running.add(process)
+                return process
+            except OSError as error:  # other code in this process may fork too
+                if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                    raise
+            time.sleep(0.01)
+
+    def forget(self, process: subprocess.Popen[bytes]) -> None:
+        self._running.discard(process)
+        self._check_open()
+
+    def close(self) -> None:
+        self._is_closed = True
+        if self._lock.acquire(timeout=1):  # a start that is under way
+            self._lock.release()
+        for process in self._running.copy():
+            _kill(process)
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise SystemExit
+
+
+_launcher = _Launcher()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_launcher.reset)
 
 
 def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> bool:
@@ -101,10 +201,9 @@ def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> bool:
 
     def end() -> None:
         late.set()
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
+        _kill(process)
 
-    timer = threading.Timer(timeout or 0, end)
+    timer = threading.Timer(min(timeout or 0, threading.TIMEOUT_MAX), end)
     try:
         if timeout is not None:
             timer.start()
@@ -116,8 +215,22 @@ def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> bool:
         raise
     finally:
         timer.cancel()
+        _launcher.forget(process)
 
 
-def _tail(file: IO[bytes]) -> str:
-    file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL))
-    return file.read().decode(errors="replace").strip()
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    """With all that it started: its process group, or on Windows its tree."""
+    with suppress(OSError):  # it has ended by itself
+        if hasattr(os, "killpg") and hasattr(signal, "SIGKILL"):
+            os.killpg(process.pid, signal.SIGKILL)
+        elif taskkill := shutil.which("taskkill"):
+            subprocess.run([taskkill, "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False)
+    with suppress(OSError):
+        process.terminate()
+
+
+def _tail(file: IO[bytes], size: int) -> str:
+    file.seek(0)
+    head = file.read(256)
+    file.seek(max(0, file.seek(0, os.SEEK_END) - size) // 4 * 4)
+    return decoded(file.read(), head)

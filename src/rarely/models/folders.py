@@ -1,5 +1,6 @@
 """Folders as states. A `Folder` is a path that removes what it names when nothing refers to it any more."""
 
+import _thread
 import os
 import secrets
 import shutil
@@ -107,7 +108,8 @@ def files_in(folder: str | Path, links: bool = False) -> Iterator[tuple[str, os.
 
 
 def mark_unread(path: str, known: os.stat_result) -> None:
-    os.utime(path, ns=(known.st_mtime_ns - _TICK, known.st_mtime_ns), follow_symlinks=False)
+    follows = os.utime not in os.supports_follow_symlinks  # Windows cannot set the times of a link
+    os.utime(path, ns=(known.st_mtime_ns - _TICK, known.st_mtime_ns), follow_symlinks=follows)
 
 
 def was_read(path: str) -> bool:
@@ -139,4 +141,4 @@ def _in_process(owner: int, release: Callable[[str], None], path: str) -> None:
         # Python drops what a finalizer raises, so the signal is sent again once this one has returned.
         release(path)
         number = signal.SIGINT if isinstance(stop, KeyboardInterrupt) else signal.SIGTERM
-        threading.Timer(0.01, signal.pthread_kill, (threading.get_ident(), number)).start()
+        threading.Timer(0.01, _thread.interrupt_main, (number,)).start()

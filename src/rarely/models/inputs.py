@@ -5,8 +5,9 @@ in that normal space: one kind of move then serves every law, in any units and a
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -153,19 +154,32 @@ def space_of(name: str, inputs: Any) -> NormalSpace | Sampler:
     if isinstance(inputs, Sampler):
         return inputs
     if isinstance(inputs, Real):
-        if (dimension := checks.count(name, inputs)) > MOST_INPUTS:
-            raise ValueError(f"{name} must be a dimension of at most {MOST_INPUTS:,}, not {dimension:,}")
+        _check_dimension(name, dimension := checks.count(name, inputs))
         return NormalSpace(dimension)
     kind = type(inputs).__name__
     if kind == "multivariate_normal_frozen":
+        _check_dimension(name, inputs.dim)
         return Correlated(name, inputs)
     if kind == "multivariate_normal_gen":
         raise TypeError(f"{name} is not frozen: call it, as in multivariate_normal(mean, cov)")
     if hasattr(inputs, "logcdf") and not kind.startswith("multi"):
         return Independent(name, [inputs])
     if isinstance(inputs, Iterable) and not isinstance(inputs, str | dict | set):
-        return Independent(name, list(inputs))
+        return Independent(name, _listed(name, inputs))
     raise TypeError(
         f"{name} must be a dimension, a list of frozen scipy.stats distributions, a frozen "
         f"multivariate_normal or a Sampler(sample, log_density, kernel), not {inputs!r}"
     )
+
+
+def _check_dimension(name: str, dimension: int) -> None:
+    if dimension > MOST_INPUTS:
+        raise ValueError(f"{name} must be a dimension of at most {MOST_INPUTS:,}, not {dimension:,}")
+
+
+def _listed(name: str, distributions: Iterable[Any]) -> list[Any]:
+    """An iterator may be endless, so it is read only just past the limit."""
+    is_too_long = isinstance(distributions, Sized) and len(distributions) > MOST_INPUTS
+    if is_too_long or len(listed := list(islice(distributions, MOST_INPUTS + 1))) > MOST_INPUTS:
+        raise ValueError(f"{name} must hold at most {MOST_INPUTS:,} distributions, and holds more")
+    return listed

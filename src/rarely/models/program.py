@@ -13,9 +13,12 @@ import numpy as np
 
 from rarely import checks
 from rarely.errors import ModelError
+from rarely.gathering import report
 from rarely.models import commands, folders
 from rarely.models.commands import Command, CommandFailed
 from rarely.models.dynamic import Markov
+from rarely.models.output_score import NoScore, read_score
+from rarely.models.scripts import fault_in_script
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -23,8 +26,9 @@ class Program(Markov):
     """A chain whose step is an executable, and whose state is a folder of its files.
 
     Each step runs `command` in a new folder that holds a copy of the parent's files, with `{seed}`,
-    `{time}` and `{dt}` filled in. `start` is the folder to begin from, and is never written to. `score`,
-    `guide` and `before` get a `pathlib.Path`. A step that takes over `timeout` seconds is an error.
+    `{time}` and `{dt}` filled in; `${time}` is left alone, and `{{time}}` stands for `{time}`. `start` is the
+    folder to begin from, and is never written to. `score`, `guide` and `before` get a `pathlib.Path`. A step
+    that takes over `timeout` seconds is an error.
     """
 
     step: Callable[..., Any] = field(init=False, repr=False)
@@ -62,25 +66,39 @@ class Executable:
     """The score of a `Static` event, worked out by an executable.
 
     Each call runs `command` in a new folder that holds a copy of the files in `start`, if that is given,
-    and `inputs.txt`, with one input a line. `{0}`, `{1}` and so on are filled in with the inputs too. The
-    score is the last word that it prints, or else `read(folder)`.
+    and `inputs.txt`, with one input a line. `{0}`, `{1}` and so on are filled in with the inputs too;
+    `${1}` is left alone, and `{{2}}` stands for `{2}`.
+
+    The score is the last number that it prints; or the first number after the last occurrence of the text
+    `find`; or `read(folder)`. Output that is ambiguous is refused, or flagged as `"ambiguous-output"`.
+    A call that takes over `timeout` seconds is an error.
     """
 
     command: Command
     start: Path | None
     read: Callable[[Path], float] | None
     timeout: float | None = field(compare=False)
+    find: str | None = None
 
     def __init__(
-        self, command: Any, start: Any = None, *, read: Any = None, timeout: float | None = None
+        self,
+        command: Any,
+        start: Any = None,
+        *,
+        read: Any = None,
+        timeout: float | None = None,
+        find: str | None = None,
     ) -> None:
         start = None if start is None else commands.checked_folder(start)
         if read is not None:
             checks.function("read", read, "folder")
+        if find is not None:
+            _check_find(find, read)
         vars(self).update(
             command=commands.checked_command(command, start),
             start=start,
             read=read,
+            find=find,
             timeout=None if timeout is None else checks.positive("timeout", timeout),
         )
 
@@ -90,7 +108,10 @@ class Executable:
             (int(name) for name in commands.placeholders(self.command) if name.isdecimal()), default=0
         )
         if wanted >= len(inputs):
-            raise ModelError(f"command holds {{{wanted}}}, but the last input is {{{len(inputs) - 1}}}")
+            raise ModelError(
+                f"command holds {{{wanted}}}, but the last input is {{{len(inputs) - 1}}}. "
+                f"If those braces are the program's own, write {{{{{wanted}}}}}"
+            )
         words = commands.filled(self.command, {str(place): text for place, text in enumerate(inputs)})
         with tempfile.TemporaryDirectory(prefix="rarely-") as root:
             (folder := Path(root, "call")).mkdir()
@@ -102,21 +123,35 @@ class Executable:
 
     def _score(self, words: list[str], folder: Path) -> float:
         before = {path: _stamp(known) for path, known in folders.files_in(folder)}
-        out, err = commands.execute(words, folder, self.timeout)
+        out, err = commands.execute(words, folder, self.timeout, whole=self.find is not None)
+        doubt = None
         try:
             if self.read is None:
-                # Fortran writes the exponent of a double with a D.
-                score = float(out.rsplit(maxsplit=1)[-1].upper().replace("D", "E") if out else "")
+                score, doubt = read_score(out, self.find)
             elif before == {path: _stamp(known) for path, known in folders.files_in(folder)}:
                 raise ValueError("it wrote no file")
             else:
                 score = float(self.read(folder))
             if math.isnan(score):
                 raise ValueError("it is NaN")
+        except NoScore as error:
+            said = commands.last_words(out, "") + ("\n" + commands.last_words("", err).lstrip()) * bool(err)
+            raise CommandFailed(f"ended with exit code 0, but gave no score: {error}.{said}") from None
         except Exception as error:
             cause = f"{type(error).__name__}: {error}.{commands.last_words(out, err)}"
             raise CommandFailed(f"ended with exit code 0, but gave no score: {cause}") from error
+        if doubt:
+            report(doubt)
         return score
+
+
+def _check_find(find: object, read: object) -> None:
+    if not isinstance(find, str):
+        raise TypeError(f'find must be the text before the score, such as "stress =", not {find!r}')
+    if not find.strip():
+        raise ValueError(f"find must be the text before the score, and cannot be blank: {find!r}")
+    if read is not None:
+        raise ValueError("give find= or read=, not both: with read=, find would be ignored")
 
 
 @contextmanager
@@ -125,7 +160,10 @@ def _blamed(words: list[str], when: str, folder: Path) -> Iterator[None]:
         yield
     except CommandFailed as failure:
         evidence = folders.kept(folder)
-        message = f"The program `{shlex.join(words)}`{when} {failure}\nIts folder is kept as {evidence}"
+        message = f"The program `{shlex.join(words)}`{when} {failure}\n"
+        if (fault := fault_in_script(words, folder)) not in message:
+            message += f"The likely cause: {fault}\n"
+        message += f"Its folder is kept as {evidence}"
         raise ModelError(message) from failure.__cause__ or failure
 
 

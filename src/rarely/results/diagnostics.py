@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rarely.flags import Doubt, recognised
+from rarely.gathering import OF_ONE_CALL
 from rarely.results.ledger import FEW_CARRIERS
 from rarely.results.pool import MANY_RUNS, Pool
 from rarely.results.spread import Precision
@@ -18,6 +19,7 @@ def doubts(pool: Pool, precision: Precision, sign: float, if_unreached: str = ON
     # A note that one run in many makes is that run's bad luck, and shows in their spread.
     found = [note for note, runs in pool.notes.items() if runs >= 0.1 * len(pool) and not _is_of_model(note)]
     found += {recognised(note).flag: note for note in pool.notes if _is_of_model(note)}.values()
+    found = [note for note in found if recognised(note).flag not in OF_ONE_CALL]  # the study adds those
     if not len(pool):
         return found
     if precision.log_value == -math.inf:

@@ -17,6 +17,7 @@ from rarely.engines.audit.audit import Audit
 from rarely.engines.engine import Watch
 from rarely.engines.supply import RUNS, Supply
 from rarely.errors import WorkStopped
+from rarely.gathering import gathered_doubts
 from rarely.methods.method import Method
 from rarely.results.ledger import Run
 from rarely.running.checkpoints.journal import COSTLY
@@ -50,8 +51,10 @@ class Crew:
         engine = self.supply.engine(RUNS, number, self.method._proposal, **options)
         audit = self._audit_of(number)
         engine.visits, began = audit and audit.visits, time.perf_counter()
-        run = self.method._run(engine)
+        with gathered_doubts() as doubts:
+            run = self.method._run(engine)
         seconds = time.perf_counter() - began
+        run.notes += tuple(doubts.values())
         if audit is not None:
             run.notes += audit.after_run(run.calls, run.log_probability)
         worked = engine.backend.seconds if isinstance(engine.backend, Relay) else seconds

@@ -19,7 +19,7 @@ from rarely.running.checkpoints.checkpoint import Checkpoint
 from rarely.running.checkpoints.journal import Journal, Scope, StaleJournal
 from rarely.running.packing import users_values
 from rarely.running.relay import Line, Relay
-from rarely.running.supervision import unwound_by_sigterm
+from rarely.running.signals import unwound_by_signals
 from rarely.running.tally import Memory
 from rarely.running.workers.dispatch import OwnProcesses, Workers, workers_kind
 
@@ -86,7 +86,7 @@ def facilities_for(
         )
     given = Facilities(secrets.randbits(48) if seed is None else seed)
     with ExitStack() as stack:
-        stack.enter_context(unwound_by_sigterm())
+        stack.enter_context(unwound_by_signals(executor))
         if checkpoint is not None:
             given.memory = kept = Checkpoint(checkpoint, event, method, seed, paths)
             stack.callback(kept.close)

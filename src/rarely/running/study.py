@@ -9,7 +9,8 @@ import numpy as np
 from rarely.engines.supply import Supply
 from rarely.errors import WorkStopped
 from rarely.events import Hitting
-from rarely.flags import Doubt
+from rarely.flags import Doubt, recognised
+from rarely.gathering import OF_ONE_CALL, gathered_doubts, report
 from rarely.methods.method import Method
 from rarely.results.diagnostics import ONLY_A_BOUND, doubts
 from rarely.results.pool import Pool
@@ -51,6 +52,14 @@ class Study:
         return self.supply.scouting_calls + self.pool.calls + self._cut_calls
 
     def carry_out(self) -> None:
+        with gathered_doubts() as of_the_calls:
+            self._work()
+            for note in map(recognised, self.pool.notes):
+                if note.flag in OF_ONE_CALL:
+                    report(note)
+        self.notes += of_the_calls.values()
+
+    def _work(self) -> None:
         goal, watch = self.goal, self.supply.watch
         try:
             cause = self._tune_and_run() if self.method is None else self._make_runs(self.method)

@@ -1,13 +1,11 @@
 """Watching work while it runs: the time limit, the progress bar, and Ctrl-C."""
 
-import os
-import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 from rarely.engines.engine import Watch
@@ -59,27 +57,6 @@ def supervised(
     finally:
         other.join(0.7)
     return answer.result()
-
-
-@contextmanager
-def unwound_by_sigterm() -> Iterator[None]:
-    """SIGTERM becomes SystemExit, so that runs are saved, programs ended and folders removed."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    process = os.getpid()
-
-    def leave(number: int, _: Any) -> None:
-        if os.getpid() != process:  # a worker that an executor forked meanwhile
-            os._exit(128 + number)
-        sys.exit(128 + number)
-
-    signal.signal(signal.SIGTERM, leave)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _is_watched() -> bool:

@@ -1,6 +1,7 @@
 """Handing tasks to an executor, and getting their answers back as they come."""
 
 import atexit
+import contextvars
 import itertools
 import os
 import queue
@@ -19,6 +20,7 @@ import numpy as np
 
 from rarely.engines.compiled.threads import cores
 from rarely.errors import ModelError
+from rarely.gathering import report
 from rarely.models.folders import Workspace
 from rarely.running.packing import Parcel, pack, unpack
 from rarely.running.workers.processes import Processes
@@ -133,6 +135,8 @@ class Workers:
             return None
         if reply.failed:
             raise raised(reply, shared.parcel.known)
+        for doubt in reply.doubts:
+            report(doubt)
         return unpack(reply.data, shared.parcel.known, self._workspace), reply.seconds
 
 
@@ -157,7 +161,8 @@ class Threads(Workers):
         self._halt[0] = 1
 
     def _submit(self, shared: Shared, task: Task, again: bool) -> Any:
-        return self._executor.submit(timed, shared.contents, task, self._halt)
+        # In the caller's context, where the model's doubts are gathered.
+        return self._executor.submit(contextvars.copy_context().run, timed, shared.contents, task, self._halt)
 
     def _outcome(self, shared: Shared, future: Any) -> tuple[Any, float]:
         return future.result()[1:]

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarely.errors import ModelError
+from rarely.flags import Doubt
+from rarely.gathering import gathered_doubts
 from rarely.running.packing import opened, pack, unpack
 
 _MOST_PARCELS = 8
@@ -22,6 +24,7 @@ class Reply(NamedTuple):
     data: bytes
     seconds: float
     failed: bool = False
+    doubts: tuple[Doubt, ...] = ()
 
 
 class WorkerTraceback(Exception):
@@ -43,7 +46,8 @@ def serve(token: str, parcel: bytes | None, request: bytes, stop_file: str, nonc
         contents, known = _own_copy(*arrived)
         name, arguments = unpack(request, known)
         began = time.perf_counter()
-        answer = getattr(contents, name)(*arguments, halt)
+        with gathered_doubts() as doubts:
+            answer = getattr(contents, name)(*arguments, halt)
         seconds = time.perf_counter() - began
         data, folders = pack(answer, known)
     except Exception as error:
@@ -52,7 +56,7 @@ def serve(token: str, parcel: bytes | None, request: bytes, stop_file: str, nonc
         done.set()
     for folder in folders:
         folder._disown()
-    return Reply(data, seconds)
+    return Reply(data, seconds, doubts=tuple(doubts.values()))
 
 
 def raised(reply: Reply, known: Sequence[Any]) -> BaseException:
