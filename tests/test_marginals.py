@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import numba
@@ -5,6 +6,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from rarely.models.inputs import space_of
+from rarely.models.marginal_integrals import with_integrated_tails
+from rarely.models.marginal_laws import read
 from rarely.models.marginals import beyond, map_row, map_rows, tabulate
 
 modern = pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
@@ -86,6 +90,56 @@ def test_a_tail_computed_as_one_minus_cdf_is_flagged_before_it_goes_wrong():
     flagged = beyond(table, z)
     assert 6 < z[flagged, 1].min() < 8
     assert map_rows(table, z)[~flagged, 1] == pytest.approx(-special.log_ndtr(-z[~flagged, 1]), abs=1e-4)
+
+
+def from_density(density, **support):
+    return type("OwnLaw", (stats.rv_continuous,), {"_pdf": lambda self, x: density(x)})(**support)()
+
+
+@pytest.mark.parametrize(
+    ("slow", "same"),
+    [
+        (from_density(lambda x: np.exp(-abs(x - 0.3)) / 2), stats.laplace(0.3)),
+        (from_density(lambda x: 2 / x**3, a=1), stats.pareto(2)),
+        (from_density(np.exp, b=0), stats.weibull_max(1)),
+        (stats.gausshyper(0.5, 0.5, 0, 1), stats.beta(0.5, 0.5)),
+        (stats.geninvgauss(-0.5, 2, scale=0.5), stats.invgauss(0.5)),
+        (stats.skewnorm(0), stats.norm()),
+    ],
+    ids=["kink", "power", "upper-end", "poles", "geninvgauss", "skewnorm"],
+)
+def test_tails_that_are_integrated_from_the_density_are_exact(slow, same):
+    table, z = tabulate([slow]), np.linspace(-30, 30, 1000)
+    assert not beyond(table, z[:, None]).any()
+    assert_inverts(same, z, map_rows(table, z[:, None])[:, 0], 2e-7)
+
+
+def test_a_skew_normal_needs_no_quadrature_and_keeps_its_thin_tail(monkeypatch):
+    monkeypatch.setattr(type(stats.skewnorm), "_cdf", lambda *_: pytest.fail("SciPy's slow tail was used"))
+    z = np.linspace(-37, 7, 500)
+    # With shape 1, its distribution function is the square of the normal one.
+    assert mapped(stats.skewnorm(1), z) == pytest.approx(special.ndtri_exp(special.log_ndtr(z) / 2), abs=1e-7)
+
+
+def test_a_density_with_a_gap_is_left_to_scipy():
+    two_bumps = from_density(lambda x: np.maximum(abs(x) - 1, 0), a=-2, b=2)
+    law = read("x", two_bumps)[0]
+    with np.errstate(all="ignore"):
+        assert with_integrated_tails(law) is law
+
+
+@pytest.mark.parametrize("inputs", [[stats.norm()] * 100_001, itertools.repeat(stats.norm()), 100_001])
+def test_too_many_inputs_are_refused(inputs):
+    with pytest.raises(ValueError, match="at most 100,000"):
+        space_of("inputs", inputs)
+
+
+def test_too_large_a_multivariate_normal_is_refused():
+    covariance = stats.Covariance.from_diagonal(np.ones(3))
+    normal = stats.multivariate_normal(cov=covariance)
+    normal.dim = 100_001  # SciPy itself needs 80 GB to build one
+    with pytest.raises(ValueError, match="at most 100,000"):
+        space_of("inputs", normal)
 
 
 def test_normals_are_linear_for_every_z():

@@ -35,7 +35,7 @@ def kept_folder(error):
         rarely.FixedEffort(15, [2, 3]),
         rarely.AdaptiveSplitting(15),
         rarely.LastParticle(15),
-        rarely.FixedSplitting(15, [2, 3], 2, roulette=True),
+        pytest.param(rarely.FixedSplitting(15, [2, 3], 2, roulette=True), marks=pytest.mark.slow),
     ],
     ids=lambda method: type(method).__name__,
 )
@@ -46,6 +46,7 @@ def test_a_program_gives_the_estimate_of_the_same_chain_in_python(tmp_path, meth
     assert result.calls == expected.calls
 
 
+@pytest.mark.slow
 def test_an_endpoint_with_a_potential_that_reads_the_folder(tmp_path):
     def estimate(model, score):
         method = rarely.Genealogical(20, potential=lambda x, t, memory: (0.7 * (score(x) - memory), score(x)))
@@ -54,6 +55,7 @@ def test_an_endpoint_with_a_potential_that_reads_the_folder(tmp_path):
     assert estimate(program(tmp_path), position).probability == estimate(twin(), float).probability > 0
 
 
+@pytest.mark.slow
 def test_the_long_run(tmp_path):
     reflected = WALK.replace("echo", "if [ $x -lt 0 ]; then x=0; fi\necho")
     twin = rarely.Markov(lambda x, t, rng: max(same_walk(x, t, rng), 0), 1, mode="python")
@@ -65,11 +67,13 @@ def test_the_long_run(tmp_path):
     assert result.probability == expected.probability > 0
 
 
+@pytest.mark.slow
 def test_with_no_method_given(tmp_path):
     result = rarely.estimate(program_event(tmp_path), seed=1, max_calls=2500)
     assert_right(result, ruin(4), resolves=1.0)
 
 
+@pytest.mark.slow
 def test_the_disk_holds_only_the_living_and_the_kept_paths(tmp_path, scratch):
     held = []
 
@@ -92,6 +96,7 @@ def test_the_disk_holds_only_the_living_and_the_kept_paths(tmp_path, scratch):
     assert not list(scratch.iterdir())
 
 
+@pytest.mark.slow
 def test_the_same_bits_on_two_processes(tmp_path, scratch):
     options = {"method": rarely.AdaptiveSplitting(12), "runs": 3, "seed": 1, "paths": 3}
     event = program_event(tmp_path)
@@ -163,6 +168,7 @@ def test_a_program_may_write_the_same_bytes_again(tmp_path):
     assert rarely.estimate(event, **FEW).probability == 1
 
 
+@pytest.mark.slow
 def test_a_time_out_ends_the_whole_process_group(tmp_path):
     event = program_event(tmp_path, "sleep 600 & echo $! > child; wait", timeout=1)
     with pytest.raises(rarely.ModelError, match="timeout=1 seconds") as error:
@@ -219,7 +225,7 @@ def test_wrong_uses_are_refused_before_any_step(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("awk"), reason="needs awk")
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_an_executable_score_gives_the_estimate_of_the_same_function(workers, scratch):
     score = rarely.Executable(["awk", '{ total += $1 } END { printf "sum: %.17g", total }', "inputs.txt"])
     options = {"method": rarely.MonteCarlo(60), "runs": 1, "seed": 1, "paths": 2}

@@ -11,6 +11,11 @@ from scipy import stats
 from rarely import checks
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
+# Their tails are a quadrature or a long sum at each point. A list, since timing them would not repeat.
+_SLOW_TAILS = (
+    "gausshyper", "genhyperbolic", "geninvgauss", "irwinhall", "levy_stable", "norminvgauss", "skewnorm",
+    "studentized_range",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Law:
     discrete: bool
     atoms: tuple[np.ndarray, np.ndarray] | None = None  # values and masses, where the user listed them
     sums_masses: bool = False  # its tails are sums over every value, too slow to ask for far out
+    slow_tails: bool = False  # they are better had by integrating the density once
     log_spread: float = 0.0  # for a lognormal law, the s in exp(s z)
 
 
@@ -86,6 +92,7 @@ def _classic(name: str, given: Any, frozen: Any) -> tuple[Law | None, float, flo
         discrete=discrete,
         atoms=(family.xk, family.pk) if listed else None,
         sums_masses=discrete and inherited("_cdf"),
+        slow_tails=not discrete and (inherited("_cdf") or (built_in and family.name in _SLOW_TAILS)),
         log_spread=shapes[0] if type(family) is type(stats.lognorm) else 0.0,
     )
     return law, location, scale
@@ -97,7 +104,10 @@ def _modern(name: str, given: Any) -> tuple[Law | None, float, float]:
         return None, float(given.mean()), float(given.standard_deviation())
     discrete = any(base.__name__ == "DiscreteDistribution" for base in type(given).__mro__)
     log_density = given.logpmf if discrete else given.logpdf
-    return Law(id(given), support, given.logcdf, given.logccdf, log_density, given.icdf, discrete), 0.0, 1.0
+    # Only its printed name tells which family a law of `make_distribution` came from.
+    slow = any(family.replace("_", "") in str(given).lower().replace("_", "") for family in _SLOW_TAILS)
+    functions = given.logcdf, given.logccdf, log_density, given.icdf
+    return Law(id(given), support, *functions, discrete, slow_tails=slow), 0.0, 1.0
 
 
 def _many(name: str) -> ValueError:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarely.jit import cached
+from rarely.models.marginal_integrals import with_integrated_tails
 from rarely.models.marginal_laws import Law, read
 from rarely.models.marginal_pieces import HUGE, REACH, Pieces, fit
 
@@ -72,7 +73,7 @@ def _fit(name: str, law: Law) -> Pieces:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return fit(law)
+            return fit(with_integrated_tails(law) if law.slow_tails else law)
         except (ArithmeticError, RuntimeError, ValueError) as error:
             raise ValueError(f"{name} cannot be mapped from a normal variable: {error}") from error
 
