@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs bench validate papers
+.PHONY: demo test test-slow test-floors lint docs bench validate papers
 
 demo: .venv/installed
 	$(BIN)/rarely demo drifted-walk
@@ -14,6 +14,9 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m "slow and not validation" $(ARGS)
+
+test-floors: .venv-floors/installed
+	OPENBLAS_NUM_THREADS=1 .venv-floors/bin/pytest tests/test_floors.py $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -44,3 +47,10 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/installed
+
+# The floors have no wheels for Python 3.13.
+.venv-floors/installed: pyproject.toml constraints-floors.txt
+	$(PYTHON) -m venv --clear .venv-floors
+	.venv-floors/bin/python -m pip install --quiet --disable-pip-version-check --only-binary :all: \
+		--constraint constraints-floors.txt --editable . pytest
+	@touch $@

@@ -6,6 +6,7 @@ from scipy import stats
 
 def assert_close(value, error, exact, *, resolves=0.1):
     """Within four standard errors, in a test sharp enough to catch a relative bias of `resolves`."""
+    assert resolves < 1, "a check that cannot tell the answer from 0: use more samples, or a likelier event"
     assert 4 * error <= resolves * abs(exact), f"too blunt: standard error {error:.3g} on {exact:.6g}"
     assert abs(value - exact) <= 4 * error, f"{value:.6g} +- {error:.2g} is not {exact:.6g}"
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from dynamic.cases import quietly, sharply
 from statistics_help import assert_close, assert_mean, assert_right
+from tiers import validation
 
 from rarely import AdaptiveSplitting, FixedSplitting, Genealogical, MonteCarlo, gallery
 from rarely.gallery import fibre
@@ -41,7 +42,7 @@ def test_exact_answers(name):
 
 
 def test_answers_follow_the_parameters():
-    assert gallery.get("ou-exit", b=2).exact == pytest.approx(4.431337e-3)
+    assert gallery.get("ou-exit", b=2).exact == pytest.approx(4.431337e-3, rel=1e-6, abs=0)
     assert gallery.get("pmd", threshold=5).exact is None
     assert gallery.get("drifted-walk", threshold=1012).exact_log10 == pytest.approx(
         -9.66081 - 2000 / math.log(10)
@@ -64,22 +65,25 @@ def test_wrong_names_and_parameters(name, parameters, error, message):
         gallery.get(name, **parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "method"),
     [
-        ("drifted-walk", {}, branching(np.arange(1.35, 11.9, math.log(2) / 2), 2)),
+        validation("drifted-walk", {}, branching(np.arange(1.35, 11.9, math.log(2) / 2), 2)),
         ("mm1-overflow", {}, branching(range(2, 40), 2)),
-        ("fair-walk", {}, branching([1, 3, 7, 15, 31, 63], 2)),
+        validation("fair-walk", {}, branching([1, 3, 7, 15, 31, 63], 2)),
         ("tandem", {}, branching(range(2, 30), 2)),
-        ("tandem-hard", {"capacity": 8}, AdaptiveSplitting(20_000, keep=0.5)),
-        ("pocket", {}, AdaptiveSplitting(20_000, keep=0.5)),
+        validation("tandem-hard", {"capacity": 8}, AdaptiveSplitting(20_000, keep=0.5)),
+        validation("pocket", {}, AdaptiveSplitting(20_000, keep=0.5)),
         ("gaussian-walk", {}, Genealogical(100_000, alpha=25 / 15)),
-        ("reverting-walk", {"threshold": 8}, Genealogical(20_000, alpha=lambda t: 1.5 * 0.9 ** (50 - t))),
-        ("pmd", {"threshold": 4}, MonteCarlo(100_000)),
+        validation(
+            "reverting-walk", {"threshold": 8}, Genealogical(20_000, alpha=lambda t: 1.5 * 0.9 ** (50 - t))
+        ),
+        validation("pmd", {"threshold": 4}, MonteCarlo(100_000)),
         ("pmd", {}, Genealogical(100_000, alpha=4.0)),
-        ("pmd", {"threshold": 7}, Genealogical(100_000, alpha=6.0)),
-        ("pmd-isotropic", {}, Genealogical(100_000, alpha=7.0)),
-        ("pmd-white-noise", {}, Genealogical(100_000, alpha=6.5)),
+        validation("pmd", {"threshold": 7}, Genealogical(100_000, alpha=6.0)),
+        validation("pmd-isotropic", {}, Genealogical(100_000, alpha=7.0)),
+        validation("pmd-white-noise", {}, Genealogical(100_000, alpha=6.5)),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -91,18 +95,21 @@ def test_simulation_agrees(name, parameters, method):
     assert_close(result.probability / problem.exact, error, 1.0)
 
 
+@pytest.mark.validation
 def test_brownian_maximum_with_a_guide_that_knows_the_deadline():
     problem = gallery.get("brownian-maximum")
     event = dataclasses.replace(problem.event, guide=lambda x, t: -((6 - x) ** 2) / (1 - t))
     assert_right(sharply(event, AdaptiveSplitting(20_000, keep=0.5)), problem.exact)
 
 
+@pytest.mark.validation
 def test_the_reverting_walk_needs_an_alpha_that_grows():
     problem = gallery.get("reverting-walk")
     method = Genealogical(100_000, alpha=lambda t: 2.66 * 0.9 ** (50 - t))
     assert_right(sharply(problem.event, method, rtol=0.1), problem.exact, resolves=0.25)
 
 
+@pytest.mark.slow
 def test_the_deep_walk_is_past_the_range_of_a_float():
     problem = gallery.get("deep-walk")
     assert (problem.exact, problem.exact_log10) == (0, pytest.approx(-349.437))
@@ -127,6 +134,7 @@ def test_the_pulse_keeps_its_energy():
     )
 
 
+@pytest.mark.validation
 def test_the_linear_limit_of_the_pulse():
     (field,) = fields(1, delay=0, nonlinearity=0)
     dispersed = 2 + (0.2 * 15) ** 2 / 8
@@ -140,11 +148,12 @@ def test_the_kerr_effect_holds_the_pulse_together():
     assert fibre.rms_width(field) ** 2 < 2.5
 
 
+@pytest.mark.validation
 def test_the_tail_of_the_pulse_agrees_with_plain_monte_carlo():
-    event = gallery.get("fibre-pulse", threshold=2.65).event
+    event = gallery.get("fibre-pulse", threshold=2.35).event
     plain = quietly(event, MonteCarlo(40_000), runs=1)
-    selected = quietly(event, Genealogical(5000, alpha=7.0), runs=1)
+    selected = quietly(event, Genealogical(5000, alpha=4.0), runs=1)
     assert selected.mode == "compiled"
-    assert 3e-4 < selected.probability < 3e-3
+    assert 3e-3 < selected.probability < 3e-2
     error = math.hypot(plain.relative_error, selected.relative_error)
-    assert_close(plain.probability / selected.probability, error, 1.0, resolves=0.8)
+    assert_close(plain.probability / selected.probability, error, 1.0, resolves=0.35)

@@ -13,6 +13,8 @@ from rarely.engines.backend import Heat
 from rarely.engines.compiled import eligibility
 from rarely.engines.supply import Supply
 
+pytestmark = pytest.mark.slow
+
 MANY = 20_000
 
 
@@ -131,6 +133,7 @@ def test_particles_in_step_move_as_any_others():
         np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
 
 
+@pytest.mark.validation
 def test_it_is_unbiased_far_in_the_tail():
     problem = rarely.gallery.get("drifted-brownian")
     assert_right(

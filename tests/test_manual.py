@@ -1,5 +1,6 @@
 """The manual's examples run, its pages build, and its interface page is complete."""
 
+import math
 import re
 import subprocess
 import sys
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from scipy import stats
+from statistics_help import assert_right
 
 import rarely
 
@@ -19,15 +22,50 @@ PAGES = [
 ]
 
 
+def hot_summer():
+    spread = math.hypot(*((1 - 0.9**left) / 0.1 for left in range(1, 61)))
+    return stats.norm.sf(400 / spread)
+
+
+# The exact answer of a page's first estimate, and the relative bias that its size can show.
+FIRST_ANSWERS = {
+    "README.md": (2.183677e-10, 0.05),
+    "index.md": (2.183677e-10, 0.11),
+    "files.md": (stats.norm.sf(6), 0.11),
+    "long-run.md": (2.0**-30, 0.21),
+    "models.md": (hot_summer(), 0.21),
+    "plots.md": (5.411937e-11, 0.5),
+    "results.md": (5.411937e-11, 0.11),
+}
+
+
+@pytest.fixture
+def estimates(monkeypatch):
+    """Every result of `rarely.estimate`, since many examples only print theirs."""
+    made, estimate = [], rarely.estimate
+
+    def recording(*arguments, **options):
+        made.append(estimate(*arguments, **options))
+        return made[-1]
+
+    monkeypatch.setattr(rarely, "estimate", recording)
+    return made
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rarely.ReliabilityWarning", "error::rarely.SlowModeNotice")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_find_their_events(page, estimates, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for example in EXAMPLE.findall(page.read_text("utf-8")):
         exec(compile(example, page.name, "exec"), names)
-    assert names["rarely"] is rarely
+    results = estimates + [value for value in names.values() if isinstance(value, rarely.Result)]
+    assert any(result.reliable and 0 < result.probability < 1 for result in results)
+    if page.name in FIRST_ANSWERS:
+        exact, resolves = FIRST_ANSWERS[page.name]
+        assert_right(results[0], exact, resolves=resolves)
 
 
 def test_the_pages_build_with_no_broken_link(tmp_path):

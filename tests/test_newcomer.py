@@ -112,6 +112,7 @@ def test_what_numba_cannot_do_as_python_does_runs_in_python_and_names_the_cure(s
         assert common(step, mode="auto").probability == 1
 
 
+@pytest.mark.slow
 def test_a_negative_power_of_a_float_is_compiled():
     assert common(lambda x, t, rng: x + 2.0 ** -int(t) + (t + 1) ** -2, mode="auto").mode == "compiled"
 
@@ -122,6 +123,7 @@ def test_a_start_in_before_is_named_as_a_cause_of_no_hit():
         rarely.estimate(rarely.Hitting(walk, above=3, before=0), rarely.MonteCarlo(10), runs=1, seed=1)
 
 
+@pytest.mark.slow
 def test_a_list_of_numbers_is_compiled_and_a_change_to_it_is_seen():
     table = [1, 0.5]
     model = rarely.Markov(lambda x, t, rng: x + table[int(t) % 2], 0.0, mode="compiled")

@@ -73,7 +73,7 @@ some_runs = st.lists(st.lists(st.floats(-30, -5), max_size=30), min_size=1, max_
 def test_the_estimate_is_the_plain_mean_inside_its_interval(runs):
     precision = pooled(runs)
     assert math.exp(precision.log_value) == pytest.approx(
-        np.mean([np.exp(logs).sum() for logs in runs]), rel=1e-9
+        np.mean([np.exp(logs).sum() for logs in runs]), rel=1e-9, abs=0
     )
     (low, high), (wider_low, wider_high) = precision.log_interval(0.5), precision.log_interval(0.99)
     assert 0 < precision.variance < math.inf

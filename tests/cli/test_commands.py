@@ -77,6 +77,7 @@ def test_an_unreliable_result_has_its_own_code_and_strict_json(command):
     assert command("show", "a.nc")[0] == command("report", "a.nc")[0] == 3
 
 
+@pytest.mark.slow
 def test_json_stays_alone_however_the_study_prints():
     noise = """
 import atexit, ctypes, os, subprocess, sys
@@ -122,6 +123,7 @@ def test_a_study_with_a_neighbour_on_processes_with_a_checkpoint(command, expect
     assert any(Path("kept").iterdir())
 
 
+@pytest.mark.slow
 def test_a_study_with_a_neighbour_on_a_dask_cluster(command, expected):
     from distributed import LocalCluster
 
@@ -198,6 +200,7 @@ def test_frames_come_back_from_a_worker(command):
     assert (code, said.count('File "')) == (1, 1) and "line 4, in step" in said
 
 
+@pytest.mark.slow
 def test_compiled_code_has_no_frames_and_says_how_to_get_them(command):
     scalar = STUDY.replace("x.shape", "").replace("vectorized", "compiled")
     Path("study.py").write_text(scalar.replace("0.3", "0.3 * (1 // int(x < 6))"), "utf-8")

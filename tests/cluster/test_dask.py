@@ -9,6 +9,8 @@ from cluster.simulators import bits, callers, eventually, program_event, slow_cl
 
 import rarely
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 OPTIONS = {"method": rarely.AdaptiveSplitting(40, keep=0.5), "seed": 1, "paths": 3}
 

@@ -7,6 +7,8 @@ from statistics_help import assert_right
 
 import rarely
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 

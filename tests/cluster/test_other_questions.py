@@ -31,6 +31,7 @@ def mean_time(top, **options):
     return found.value, found.error, found.calls
 
 
+@pytest.mark.slow
 def test_a_quantile_on_workers_and_from_a_checkpoint(tmp_path, log):
     expected = quantile()
     assert quantile(workers=2, checkpoint=tmp_path / "study") == expected
@@ -49,6 +50,7 @@ def test_a_quantile_and_an_estimate_refuse_each_others_checkpoints(tmp_path, log
         rarely.estimate(walk(), checkpoint=tmp_path / "quantile")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("top", [2, 8], ids=["whole paths", "cycles"])
 def test_a_mean_time_on_workers_and_from_a_checkpoint(tmp_path, top):
     expected = mean_time(top)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from cluster import simulators
 from cluster.simulators import bits, callers, climb, eventually, is_alive, quick_climb, slow_climb, walk
+from tiers import slow
 
 import rarely
 
@@ -72,7 +73,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [slow(case) if "compiled" in case else case for case in CASES])
 def test_the_same_bits_on_any_executor(case, pool):
     event, options = CASES[case]
     expected = bits(rarely.estimate(event, **options))
@@ -89,6 +90,7 @@ def test_two_processes_share_one_run_and_then_end(log):
     assert bits(result) == bits(rarely.estimate(event, **options))
 
 
+@pytest.mark.slow
 def test_a_lost_process_costs_only_its_task(tmp_path):
     def step(x, t, rng, here=os.getpid(), died=tmp_path / "died"):  # noqa: B008
         if x == 3 and os.getpid() != here and not died.exists():
@@ -101,6 +103,7 @@ def test_a_lost_process_costs_only_its_task(tmp_path):
     assert bits(result) == bits(rarely.estimate(walk(), runs=1, **SPLITTING))
 
 
+@pytest.mark.slow
 def test_a_model_that_kills_every_process_is_an_error():
     here = os.getpid()
     event = walk(lambda x, t, rng: quick_climb(x, t, rng) if os.getpid() == here else os._exit(5))
@@ -189,6 +192,7 @@ def test_wrong_options_are_refused(options, kind):
         rarely.estimate(walk(), **options)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(script):
     text = """
 import dataclasses, rarely
@@ -213,6 +217,7 @@ print(type(result.paths[0].states[-1]) is State)
     assert said.count("once") == 1 and said[-1] == "True"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name
 )

@@ -1,17 +1,28 @@
 """Small models that run in every mode, and a quiet way to estimate them."""
 
 import dataclasses
+import math
 import tracemalloc
 import warnings
 
 import numpy as np
 import pytest
 from statistics_help import assert_close
+from tiers import quick, slow
 
 import rarely
 
 MODES = ["compiled", "vectorized", "python"]
-every_mode = pytest.mark.parametrize("mode", MODES)
+# With a few more particles, a compiled model is compiled again, to move them in lockstep.
+TOO_FEW_FOR_LANES = 4000
+
+
+def modes(compiled=slow, vectorized=quick, python=quick):
+    """Runs a test in each mode, in these tiers. A process takes about two seconds over each new model."""
+    return pytest.mark.parametrize("mode", [compiled("compiled"), vectorized("vectorized"), python("python")])
+
+
+every_mode = modes()
 
 
 def driven(move, noise, mode):
@@ -44,6 +55,16 @@ def ruin_probability(top):
 def climb_or_die(chance, mode):
     """From 0, up by one with this chance, and otherwise to -1."""
     return chain(lambda x, t, u: (x + 2) * (u < chance) - 1, 0, mode, "uniform")
+
+
+def queue(mode="auto", start=0):
+    """Served twice as fast as it fills: at least n wait for 2^-n of the time."""
+    return rarely.Jump(lambda waiting: (1.0 + 0 * waiting, 2.0 * (waiting > 0)), [1, -1], start, mode=mode)
+
+
+def autoregression(mode="auto"):
+    """A standard normal in the long run."""
+    return chain(lambda x, t, z: 0.9 * x + math.sqrt(0.19) * z, 0.0, mode)
 
 
 def splitters(particles, levels, factor):

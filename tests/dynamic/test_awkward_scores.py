@@ -5,9 +5,11 @@ import math
 import numpy as np
 import pytest
 from dynamic.cases import (
+    TOO_FEW_FOR_LANES,
     chain,
     climb_or_die,
     every_mode,
+    modes,
     quietly,
     ruin,
     ruin_probability,
@@ -16,6 +18,7 @@ from dynamic.cases import (
 )
 from scipy import stats
 from statistics_help import assert_right
+from tiers import slow, validation
 
 from rarely import AdaptiveSplitting, Endpoint, Genealogical, Hitting, MonteCarlo
 
@@ -30,7 +33,7 @@ def normal_in_steps(mode, unit=1.0):
 
 
 def tilted(alpha):
-    return Genealogical(4000, alpha=alpha)
+    return Genealogical(TOO_FEW_FOR_LANES, alpha=alpha)
 
 
 def switch(mode, inside, low, high, outside):
@@ -48,7 +51,7 @@ def test_whole_numbers_tie(mode):
         assert_right(sharply(event, method), math.exp(-top))
 
 
-@every_mode
+@modes(compiled=validation, vectorized=slow, python=validation)
 def test_coins_tie(mode):
     tosses, heads = (10, 8) if mode == "python" else (30, 27)
     exact = stats.binom(tosses, 0.5).sf(heads - 1)
@@ -59,7 +62,7 @@ def test_coins_tie(mode):
     assert_right(sharply(race, AdaptiveSplitting(4000, keep=0.5)), exact)
 
 
-@every_mode
+@modes(python=validation)
 @pytest.mark.parametrize("sentinel", [-1e100, -math.inf])
 def test_a_sentinel_score(mode, sentinel):
     depth = min(DEPTH[mode], 3.0)
@@ -70,7 +73,7 @@ def test_a_sentinel_score(mode, sentinel):
         assert_right(sharply(event, method), ruin_probability(4))
 
 
-@every_mode
+@modes(python=slow)
 def test_an_infinite_score(mode):
     depth = DEPTH[mode]
     score = switch(mode, 1.0, -math.inf, depth + 0.5, math.inf)
@@ -82,7 +85,7 @@ def test_an_infinite_score(mode):
         assert_right(sharply(event, method), ruin_probability(4))
 
 
-@every_mode
+@modes(vectorized=slow)
 def test_tiny_units_change_nothing(mode):
     def answers(unit):
         walk = chain(lambda x, t, z: x + unit * (0.5 * z - 0.2), unit, mode)
@@ -96,7 +99,7 @@ def test_tiny_units_change_nothing(mode):
     assert answers(2.0**-40) == pytest.approx(plain, rel=1e-9)
 
 
-@every_mode
+@modes(compiled=validation, python=validation)
 def test_direction(mode):
     depth, model = DEPTH[mode], normal_in_steps(mode)
     assert_right(sharply(Endpoint(model, below=-depth, time=16), tilted(depth)), Q(depth))
@@ -106,14 +109,14 @@ def test_direction(mode):
         assert_right(sharply(event, method), ruin_probability(4))
 
 
-@every_mode
+@modes(compiled=validation, python=validation)
 def test_two_ways_to_fail(mode):
     depth = DEPTH[mode] + 0.5
     event = Endpoint(normal_in_steps(mode), abs, above=depth, time=16)
     assert_right(sharply(event, tilted(depth - 1)), 2 * Q(depth))
 
 
-@every_mode
+@modes(compiled=validation, python=validation)
 def test_a_thin_band(mode):
     low, width = DEPTH[mode], 0.5 if mode == "python" else 0.1
     event = Endpoint(normal_in_steps(mode), lambda x: np.minimum(x - low, low + width - x), above=0, time=16)

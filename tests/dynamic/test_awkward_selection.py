@@ -4,9 +4,21 @@ import math
 
 import numpy as np
 import pytest
-from dynamic.cases import chain, climb_or_die, driven, every_mode, gaussian_walk, quietly, sharply, splitters
+from dynamic.cases import (
+    TOO_FEW_FOR_LANES,
+    chain,
+    climb_or_die,
+    driven,
+    every_mode,
+    gaussian_walk,
+    modes,
+    quietly,
+    sharply,
+    splitters,
+)
 from scipy import stats
 from statistics_help import assert_close, assert_mean, assert_right
+from tiers import slow, validation
 
 from rarely import (
     AdaptiveSplitting,
@@ -24,7 +36,7 @@ from rarely.methods import selection
 JUST_UNDER_ONE = np.nextafter(1.0, 0.0)
 
 
-@every_mode
+@modes(compiled=validation, vectorized=validation, python=slow)
 def test_extinct_runs_count_as_zero(mode):
     chance = 0.1 if mode == "compiled" else 0.2
     event = Hitting(climb_or_die(chance, mode), above=3, before=-1)
@@ -33,7 +45,7 @@ def test_extinct_runs_count_as_zero(mode):
     assert_mean(result.runs == 0, theory.extinction_probability([chance] * 3, particles=10), resolves=0.15)
 
 
-@every_mode
+@modes(python=slow)
 @pytest.mark.parametrize("keep", [0.2, 0.5, 0.9, None])
 def test_several_killed_at_once(mode, keep):
     steps = {"compiled": 100, "vectorized": 50, "python": 20}[mode]
@@ -42,21 +54,21 @@ def test_several_killed_at_once(mode, keep):
     assert_right(sharply(event, method), 0.9**steps)
 
 
-@every_mode
+@modes(python=validation)
 def test_a_jump_over_several_levels(mode):
     leaps = chain(lambda x, t, u: (x + 4) * (u < 0.4) - 1, 0, mode, "uniform")
     for method in splitters(1000, range(1, 9), 1.3):
         assert_right(sharply(Hitting(leaps, above=9, before=-1), method), 0.4**3)
 
 
-@every_mode
+@modes(python=slow)
 @pytest.mark.parametrize("threshold", [28.0, 40.0])
 def test_weights_too_small_for_a_float(mode, threshold):
     def shifted(x, t, z):
         return x + z + threshold, -threshold * (z + threshold / 2)
 
     event = Endpoint(gaussian_walk(mode), above=threshold, time=1)
-    result = sharply(event, ImportanceSampling(20_000, driven(shifted, "normal", mode)))
+    result = sharply(event, ImportanceSampling(TOO_FEW_FOR_LANES, driven(shifted, "normal", mode)))
     exact = stats.norm.logsf(threshold) / math.log(10)
     assert_close(10 ** (result.log10 - exact), result.relative_error, 1.0)
     low, high = result.log10_interval()
@@ -64,7 +76,10 @@ def test_weights_too_small_for_a_float(mode, threshold):
     assert f"e{math.floor(exact)}" in str(result)
 
 
-@pytest.mark.parametrize("method", [FixedEffort(20_000, range(1, 1150)), AdaptiveSplitting(20_000, 0.6)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [FixedEffort(20_000, range(1, 1150)), validation(AdaptiveSplitting(20_000, 0.6))]
+)
 def test_splitting_down_to_a_probability_too_small_for_a_float(method):
     result = quietly(Hitting(climb_or_die(0.5, "compiled"), above=1150, before=-1), method, runs=1)
     assert result.probability == 0
@@ -74,7 +89,7 @@ def test_splitting_down_to_a_probability_too_small_for_a_float(method):
     assert 0 < result.relative_error < math.inf
 
 
-@every_mode
+@modes(compiled=validation, python=slow)
 @pytest.mark.parametrize("every", [1, 3, 10])
 def test_selection_at_every_step_at_some_or_at_none(mode, every):
     threshold = {"compiled": 12.0, "vectorized": 8.0, "python": 4.0}[mode]
@@ -120,7 +135,7 @@ def test_one_ancestor_left_is_flagged(mode):
         assert "collapsed" in result.warnings[0]
 
 
-@every_mode
+@modes(compiled=validation, python=slow)
 def test_an_error_bar_from_one_small_run_is_positive_or_flagged(mode):
     event = Hitting(chain(lambda x, t, z: x + z - 0.5, 0.5, mode), above=5.0, before=0.0)
     for seed in range(1000 if mode == "compiled" else 100):

@@ -1,16 +1,29 @@
 """Every dynamic method is unbiased, on every kind of model, in every mode.
 
-The chains in discrete time have tied scores and get 6 particles, where a bias of order 1 / N would show.
+To add a method, add one line to `METHODS`, under each kind of event that it takes.
 """
 
 import math
+import re
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
-from dynamic.cases import chain, driven, every_mode, ruin, ruin_probability, sharply
+from dynamic.cases import (
+    MODES,
+    TOO_FEW_FOR_LANES,
+    autoregression,
+    chain,
+    driven,
+    queue,
+    ruin,
+    ruin_probability,
+    sharply,
+)
 from scipy import stats
 from statistics_help import assert_right
+from tiers import quick, slow, validation
 
 from rarely import (
     AdaptiveSplitting,
@@ -19,19 +32,23 @@ from rarely import (
     FixedEffort,
     FixedSplitting,
     Genealogical,
+    GuidedSplitting,
     Hitting,
     ImportanceSampling,
     Jump,
     LastParticle,
+    LearnedGuide,
+    Markov,
     MonteCarlo,
+    Restart,
+    SteadyState,
 )
 
 
 class Case(NamedTuple):
     event: Any
     exact: float
-    particles: int
-    proposal: Any
+    proposal: Any = None
     levels: tuple = ()
 
 
@@ -40,17 +57,17 @@ def ruin_to_four(mode):
         return x + 2 * (u < 0.5) - 1, np.log(1.2 - 0.4 * (u < 0.5))
 
     event = Hitting(ruin(mode), above=4, before=0)
-    return Case(event, ruin_probability(4), 6, driven(fair_step, "uniform", mode), (1.5, 2, 3))
+    return Case(event, ruin_probability(4), driven(fair_step, "uniform", mode), (1.5, 2, 3))
 
 
 def queue_to_four(mode):
     event = Hitting(Jump(lambda x: (1.0, 1.5), [1, -1], 1, mode=mode), above=4, before=0)
-    return Case(event, ruin_probability(4), 300, lambda x: (1.3, 1.3), (2, 3))
+    return Case(event, ruin_probability(4), lambda x: (1.3, 1.3), (2, 3))
 
 
 def brownian_descent(mode):
     event = Hitting(Diffusion(lambda x, t: 1.0, 1.0, -0.5, dt=0.1, mode=mode), below=-1.3, before=0)
-    return Case(event, math.expm1(1) / math.expm1(2.6), 300, lambda x, t: 0.0, (-0.7, -0.9, -1.1))
+    return Case(event, math.expm1(1) / math.expm1(2.6), lambda x, t: 0.0, (-0.7, -0.9, -1.1))
 
 
 def coins(mode):
@@ -58,64 +75,121 @@ def coins(mode):
         return x + (u < 0.6), np.log(1.25 - (1.25 - 0.5 / 0.6) * (u < 0.6))
 
     event = Endpoint(chain(lambda x, t, u: x + (u < 0.5), 0, mode, "uniform"), above=4, time=5)
-    return Case(event, 6 / 32, 6, driven(loaded_coin, "uniform", mode))
+    return Case(event, 6 / 32, driven(loaded_coin, "uniform", mode))
 
 
 def arrivals(mode):
-    event = Endpoint(Jump(lambda x: (1.0,), [1], 0, mode=mode), above=8, time=3.5)
-    return Case(event, stats.poisson(3.5).sf(7), 300, lambda x: (1.4,))
+    event = Endpoint(Jump(lambda x: (1.0,), [1], 0, mode=mode), above=6, time=3.5)
+    return Case(event, stats.poisson(3.5).sf(5), lambda x: (1.4,))
 
 
 def brownian_end(mode):
     event = Endpoint(Diffusion(lambda x, t: t, 1.0, 0.0, dt=0.5, mode=mode), below=1.0, time=2.2)
-    return Case(event, stats.norm(2.2**2 / 2, math.sqrt(2.2)).cdf(1), 300, lambda x, t: t - 0.5)
+    return Case(event, stats.norm(2.2**2 / 2, math.sqrt(2.2)).cdf(1), lambda x, t: t - 0.5)
 
 
+def autoregression_over_two(mode):
+    return Case(SteadyState(autoregression(mode), above=2.0), stats.norm.sf(2.0), levels=(0.5, 1.1, 1.6))
+
+
+def long_queue(mode):
+    return Case(SteadyState(queue(mode), above=4), 2.0**-4, levels=(1, 2, 3))
+
+
+def reversion_over_two(mode):
+    model = Diffusion(lambda x, t: -x, math.sqrt(2), 0.0, dt=0.1, mode=mode)
+    return Case(SteadyState(model, above=2.0), stats.norm.sf(2.0), levels=(0.5, 1.1, 1.6))
+
+
+CASES = {
+    Hitting: [ruin_to_four, queue_to_four, brownian_descent],
+    Endpoint: [coins, arrivals, brownian_end],
+    SteadyState: [autoregression_over_two, long_queue, reversion_over_two],
+}
+ROUGH = LearnedGuide((-2.0, 1.0, 8.0), (-3.0, -1.5, 0.0))  # fits no case: any guide must be unbiased
 INDEPENDENT = {
-    "monte-carlo": lambda case: MonteCarlo(case.particles),
-    "importance": lambda case: ImportanceSampling(case.particles, case.proposal),
+    "monte-carlo": lambda n, case: MonteCarlo(n),
+    "importance": lambda n, case: ImportanceSampling(n, case.proposal),
 }
-FOR_HITTING = INDEPENDENT | {
-    "keep": lambda case: FixedEffort(case.particles, case.levels),
-    "redraw": lambda case: FixedEffort(case.particles, case.levels, "redraw"),
-    "adaptive": lambda case: AdaptiveSplitting(case.particles, keep=0.6),
-    "last-particle": lambda case: LastParticle(case.particles),
-    "branching": lambda case: FixedSplitting(case.particles, case.levels, 1.7),
-    "roulette": lambda case: FixedSplitting(case.particles, case.levels, 1.7, roulette=True),
-    "keep-hybrid": lambda case: FixedEffort(case.particles, case.levels, proposal=case.proposal),
-    "adaptive-hybrid": lambda case: AdaptiveSplitting(case.particles, keep=0.6, proposal=case.proposal),
-    "roulette-hybrid": lambda case: FixedSplitting(
-        case.particles, case.levels, 1.4, roulette=True, proposal=case.proposal
-    ),
+METHODS = {
+    Hitting: {
+        **INDEPENDENT,
+        "keep": lambda n, case: FixedEffort(n, case.levels),
+        "redraw": lambda n, case: FixedEffort(n, case.levels, "redraw"),
+        "adaptive": lambda n, case: AdaptiveSplitting(n, keep=0.6),
+        "last-particle": lambda n, case: LastParticle(n),
+        "branching": lambda n, case: FixedSplitting(n, case.levels, 1.7),
+        "roulette": lambda n, case: FixedSplitting(n, case.levels, 1.7, roulette=True),
+        "keep-hybrid": lambda n, case: FixedEffort(n, case.levels, proposal=case.proposal),
+        "adaptive-hybrid": lambda n, case: AdaptiveSplitting(n, keep=0.6, proposal=case.proposal),
+        "roulette-hybrid": lambda n, case: FixedSplitting(n, case.levels, 1.4, True, proposal=case.proposal),
+        "guided": lambda n, case: GuidedSplitting(n, [ROUGH], steps=3),
+    },
+    Endpoint: {
+        **INDEPENDENT,
+        "alpha-systematic": lambda n, case: Genealogical(n, alpha=0.7),
+        "alpha-multinomial": lambda n, case: Genealogical(n, alpha=0.7, resampling="multinomial"),
+        "beta-stratified": lambda n, case: Genealogical(n, beta=0.2, resampling="stratified"),
+        "varying-residual": lambda n, case: Genealogical(
+            n, alpha=lambda t: 0.3 + 0.1 * t, every=2, resampling="residual"
+        ),
+        "potential": lambda n, case: Genealogical(n, potential=lambda x, t, last: (0.1 * (x - last), x)),
+        "alpha-hybrid": lambda n, case: Genealogical(n, alpha=0.4, proposal=case.proposal),
+        "guided": lambda n, case: GuidedSplitting(n, [ROUGH] * 3, clocks=(0, 1, 3), efforts=(1, 0.7, 1)),
+    },
+    SteadyState: {
+        "monte-carlo": lambda n, case: MonteCarlo(n),
+        "restart": lambda n, case: Restart(n, case.levels, 1.7),
+    },
 }
-FOR_ENDPOINT = INDEPENDENT | {
-    "alpha-systematic": lambda case: Genealogical(case.particles, alpha=0.7),
-    "alpha-multinomial": lambda case: Genealogical(case.particles, alpha=0.7, resampling="multinomial"),
-    "beta-stratified": lambda case: Genealogical(case.particles, beta=0.2, resampling="stratified"),
-    "varying-residual": lambda case: Genealogical(
-        case.particles, alpha=lambda t: 0.3 + 0.1 * t, every=2, resampling="residual"
-    ),
-    "potential": lambda case: Genealogical(
-        case.particles, potential=lambda x, t, last: (0.1 * (x - last), x)
-    ),
-    "alpha-hybrid": lambda case: Genealogical(case.particles, alpha=0.4, proposal=case.proposal),
-}
-GRID = [
-    pytest.param(case, method, id=f"{case.__name__}-{name}")
-    for cases, methods in [
-        ([ruin_to_four, queue_to_four, brownian_descent], FOR_HITTING),
-        ([coins, arrivals, brownian_end], FOR_ENDPOINT),
-    ]
-    for case in cases
-    for name, method in methods.items()
-]
+# Plain Python is slow in continuous time. Between them, these methods use all that its engine offers.
+ALWAYS_IN_PYTHON = {"importance", "adaptive", "roulette-hybrid", "alpha-hybrid", "guided", "restart"}
 
 
-@every_mode
-@pytest.mark.parametrize(("make_case", "make_method"), GRID)
-def test_unbiased(make_case, make_method, mode):
+def tier(event, name, mode):
+    """`make test` runs every method on a chain, and all that is cheap besides."""
+    is_chain, is_steady = isinstance(event.model, Markov), isinstance(event, SteadyState)
+    if is_chain and (mode == "compiled" or not is_steady):
+        return quick
+    if name == "last-particle" and isinstance(
+        event.model, Diffusion
+    ):  # no ties, so a stage for each particle
+        return slow if mode == "compiled" else validation
+    if mode == "python":
+        return slow if name in ALWAYS_IN_PYTHON else validation
+    return quick if mode == "vectorized" and not is_steady else slow
+
+
+def grid():
+    for kind, cases in CASES.items():
+        for make_case, mode, name in product(cases, MODES, METHODS[kind]):
+            yield tier(make_case(mode).event, name, mode)(make_case, name, mode)
+
+
+@pytest.mark.parametrize(("make_case", "name", "mode"), list(grid()))
+def test_unbiased(make_case, name, mode):
     case = make_case(mode)
-    result = sharply(case.event, make_method(case), rtol=0.045)
+    kind = type(case.event)
+    particles = TOO_FEW_FOR_LANES if kind is not SteadyState else 100 if mode == "python" else 1000
+    result = sharply(case.event, METHODS[kind][name](particles, case))
     assert result.mode == mode
-    assert result.probability == pytest.approx(result.runs.mean())
+    assert result.probability == pytest.approx(result.runs.mean(), rel=1e-9, abs=0)
     assert_right(result, case.exact)
+
+
+# These select as another entry does, or not at all.
+NO_NEW_SELECTION = re.compile("monte-carlo|importance|branching|potential|.*-hybrid")
+
+
+@pytest.mark.parametrize(
+    ("make_case", "name"),
+    [
+        (validation if NO_NEW_SELECTION.fullmatch(name) else slow)(make_case, name)
+        for make_case, kind in [(ruin_to_four, Hitting), (coins, Endpoint)]
+        for name in METHODS[kind]
+    ],
+)
+def test_unbiased_with_six_particles_and_tied_scores(make_case, name):
+    """A bias of order 1 / N would show. It would lie in the method, whose code all modes share."""
+    case = make_case("python")
+    assert_right(sharply(case.event, METHODS[type(case.event)][name](6, case)), case.exact)

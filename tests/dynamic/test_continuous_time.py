@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from dynamic.cases import assert_mean_is, every_mode, quietly, sharply
+from dynamic.cases import TOO_FEW_FOR_LANES, assert_mean_is, every_mode, modes, quietly, sharply
 from scipy import stats
 from statistics_help import assert_right
+from tiers import slow
 
 from rarely import (
     AdaptiveSplitting,
@@ -32,28 +33,34 @@ def total(x):
     return x.T[0] + x.T[1]
 
 
-@every_mode
-@pytest.mark.parametrize(
-    "noise",
-    [math.sqrt(0.5), [0.6, 0.8], MIXING, lambda x, t: math.sqrt(0.5), lambda x, t: MIXING],
-    ids=["number", "vector", "matrix", "function", "matrix-function"],
-)
-def test_every_form_of_noise_crosses_a_barrier_between_steps(mode, noise):
-    event = Hitting(Diffusion(still, noise, np.zeros(2), dt=0.5, mode=mode), total, above=1.0, within=1.0)
-    assert_right(sharply(event, MonteCarlo(5000)), 2 * Q(1))
+NOISES = {
+    "number": math.sqrt(0.5),
+    "vector": [0.6, 0.8],
+    "matrix": MIXING,
+    "function": lambda x, t: math.sqrt(0.5),
+    "matrix-function": lambda x, t: MIXING,
+}
 
 
-@every_mode
+@modes(python=slow)
+@pytest.mark.parametrize("form", NOISES)
+def test_every_form_of_noise_crosses_a_barrier_between_steps(mode, form):
+    model = Diffusion(still, NOISES[form], np.zeros(2), dt=0.5, mode=mode)
+    event = Hitting(model, total, above=1.0, within=1.0)
+    assert_right(sharply(event, MonteCarlo(TOO_FEW_FOR_LANES)), 2 * Q(1))
+
+
+@modes(python=slow)
 def test_noise_that_depends_on_the_state_is_read_as_ito_does(mode):
     price = Diffusion(still, lambda x, t: 0.8 * x, 1.0, dt=0.02, mode=mode)
-    assert_right(sharply(Endpoint(price, above=1.0, time=1), MonteCarlo(4000)), Q(0.4))
+    assert_right(sharply(Endpoint(price, above=1.0, time=1), MonteCarlo(TOO_FEW_FOR_LANES)), Q(0.4))
 
 
-@every_mode
+@modes(python=slow)
 def test_a_tuple_state_with_noise_on_one_coordinate(mode):
     inertia = Diffusion(lambda x, t: (x[1], 0.0), (0.0, 1.0), (0.0, 0.0), dt=0.125, mode=mode)
     event = Endpoint(inertia, lambda x: x[0], above=0.5, time=1)
-    assert_right(sharply(event, MonteCarlo(4000)), Q(0.5 * math.sqrt(3)))
+    assert_right(sharply(event, MonteCarlo(TOO_FEW_FOR_LANES)), Q(0.5 * math.sqrt(3)))
 
 
 @every_mode
@@ -76,7 +83,7 @@ def test_holding_times_are_real(mode):
         assert (np.diff(path.times) > 0).all()
 
 
-@every_mode
+@modes(python=slow)
 def test_a_state_with_no_way_out(mode):
     cells = Jump(lambda x: (1.0 * x, 1.0 * x), [1, -1], 1, mode=mode)
     assert_right(sharply(Hitting(cells, above=4, before=-1), AdaptiveSplitting(2000)), 1 / 4)

@@ -1,6 +1,7 @@
 """Runs, precision, budgets, seeds and threads; and calls that are refused before any work."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -70,15 +71,20 @@ def test_a_budget_of_seconds_cuts_even_a_single_path(mode):
 def test_ctrl_c_stops_the_work_and_leaves_nothing_running(mode):
     quietly(endless(mode), MonteCarlo(10), max_calls=10)  # so that the compiler is not what is interrupted
     alarm = threading.Timer(0.3, _thread.interrupt_main)
-    with pytest.raises(KeyboardInterrupt):
-        alarm.start()
-        quietly(endless(mode), MonteCarlo(1000), workers=2)
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            alarm.start()
+            quietly(endless(mode), MonteCarlo(1000), workers=2)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     for thread in threading.enumerate():
         if thread.name == "rarely":
             thread.join(60)
             assert not thread.is_alive()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("event", "method"),
     [

@@ -9,6 +9,7 @@ from dynamic.cases import (
     climb_or_die,
     every_mode,
     gaussian_walk,
+    modes,
     peak_memory,
     quietly,
     same_bits,
@@ -16,6 +17,7 @@ from dynamic.cases import (
 )
 from scipy import stats
 from statistics_help import assert_close, assert_coverage, assert_mean, assert_right
+from tiers import slow, validation
 
 import rarely
 from rarely import Endpoint, Genealogical, ModelError, MonteCarlo, gallery, theory
@@ -37,6 +39,7 @@ BEST = [
 ]
 
 
+@pytest.mark.validation
 def test_the_spread_of_the_density_follows_the_paper_and_alpha_beats_beta():
     runs, width, measured, expected = 1000, 0.02, [], []
     in_bin = Endpoint(WALK.event.model, lambda x: abs(x - AT), below=width / 2, time=15, guide=lambda x, t: x)
@@ -51,6 +54,7 @@ def test_the_spread_of_the_density_follows_the_paper_and_alpha_beats_beta():
     assert_close(measured[1] / measured[0], gain * math.sqrt(4 / runs), gain, resolves=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tilt", BEST, ids=["alpha", "beta"])
 def test_their_own_estimator_of_the_variance_in_a_narrow_bin(tilt):
     results = (quietly(walk_to(AT), Genealogical(20_000, **tilt), runs=1, seed=seed) for seed in range(80))
@@ -61,6 +65,7 @@ def test_their_own_estimator_of_the_variance_in_a_narrow_bin(tilt):
     )
 
 
+@pytest.mark.slow
 def test_the_stitched_density_is_right_from_the_centre_down_to_1e_minus_12():
     results = [quietly(walk_to(1.0), MonteCarlo(200_000), runs=1)]
     for seed, threshold in enumerate([9.0, 15.0, 21.0, 27.0], start=2):
@@ -73,7 +78,10 @@ def test_the_stitched_density_is_right_from_the_centre_down_to_1e_minus_12():
     assert whole.tail(edges).values == pytest.approx(END.sf(edges), rel=0.15, abs=0)
 
 
-@pytest.mark.parametrize("resampling", SCHEMES)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "resampling", [one if one in ("multinomial", "systematic") else validation(one) for one in SCHEMES]
+)
 def test_the_interval_of_a_single_run_holds(resampling):
     event, method = walk_to(15.0), Genealogical(3000, alpha=1.0, resampling=resampling)
     held = np.zeros(2)
@@ -85,11 +93,13 @@ def test_the_interval_of_a_single_run_holds(resampling):
         assert_coverage(count, 300, low=0.94, high=0.98)
 
 
+@pytest.mark.slow
 def test_the_mean_path_to_the_event_is_a_straight_line():
     result = quietly(WALK.event, Genealogical(20_000, alpha=25 / 15), runs=40, paths=3000)
     assert_mean_is(result.expect(lambda path: path.states[[3, 8, 15]]), 25.57415 * np.array([3, 8, 15]) / 15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("low", "alpha", "means"), [(6.1, 4.0, [1.72, 3.36, 5.02]), (7.0, 6.0, [1.92, 3.80, 5.67])]
 )
@@ -101,6 +111,7 @@ def test_the_delay_grows_along_the_fibre_as_in_their_figure_5(low, alpha, means)
         assert_close(value, math.hypot(error, 0.02), mean)  # the reference is itself simulated
 
 
+@pytest.mark.slow
 def test_the_tail_of_the_fibre_falls_below_the_maxwellian():
     event = gallery.get("pmd", threshold=7).event
     tail = quietly(event, Genealogical(20_000, alpha=6.0), runs=4).tail([6.9, 7.05, 7.2])
@@ -115,10 +126,10 @@ def test_a_potential_or_a_schedule_can_restate_alpha(mode):
     for options in {"alpha": [0.5] * 4}, {"alpha": lambda t: 0.5}:
         assert same_bits(quietly(event, Genealogical(300, **options), runs=1), plain)
     own = Genealogical(300, potential=lambda x, t, last: (0.5 * (x - last), x))
-    assert quietly(event, own, runs=1).probability == pytest.approx(plain.probability)
+    assert quietly(event, own, runs=1).probability == pytest.approx(plain.probability, rel=1e-6, abs=0)
 
 
-@every_mode
+@modes(python=slow)
 def test_a_potential_may_kill_particles_that_cannot_reach_the_event(mode):
     coins = Endpoint(climb_or_die(0.5, mode), above=6, time=6)
     with np.errstate(divide="ignore"):
@@ -133,6 +144,7 @@ def test_a_potential_that_fails_is_named(mode):
         quietly(event, Genealogical(10, potential=lambda x, t, memory: (x * np.nan, memory)))
 
 
+@pytest.mark.slow
 def test_memory_grows_with_the_steps_only_for_the_lines_that_survive():
     def peak(steps, paths):
         event = gallery.get("gaussian-walk", threshold=0.5 * steps, steps=steps).event

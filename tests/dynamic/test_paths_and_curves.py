@@ -13,6 +13,7 @@ from dynamic.cases import (
 )
 from scipy import stats
 from statistics_help import assert_close
+from tiers import slow
 
 import rarely
 from rarely import AdaptiveSplitting, Endpoint, FixedEffort, Genealogical, Hitting, MonteCarlo
@@ -36,7 +37,7 @@ def assert_curve(curve, exact, resolves=0.1):
     assert (curve.low < curve.values).all() and (curve.values < curve.high).all()
 
 
-@every_mode
+@pytest.mark.parametrize("mode", ["compiled", slow("vectorized"), slow("python")])
 @every_method
 def test_paths_durations_and_the_highest_score_of_a_hitting_event(mode, method):
     result = quietly(Hitting(ruin(mode), above=TOP, before=0), method, runs=12, paths=2500)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from dynamic.cases import chain, peak_memory, quietly
 from statistics_help import assert_close, assert_coverage, assert_mean
+from tiers import validation
 
 from rarely import (
     AdaptiveSplitting,
@@ -18,6 +19,8 @@ from rarely import (
     gallery,
     theory,
 )
+
+pytestmark = pytest.mark.slow
 
 WALK, QUEUE = gallery.get("drifted-walk"), gallery.get("mm1-overflow")
 SHORT_WALK = gallery.get("drifted-walk", threshold=3.0)
@@ -38,11 +41,13 @@ def test_fixed_effort_has_the_variance_of_cerou_del_moral_le_gland_and_lezaud():
     assert_variance(np.log(runs), theory.fixed_effort_variance(chances, particles=100))
 
 
+@pytest.mark.validation
 def test_adaptive_splitting_has_the_variance_of_cerou_and_guyader():
     runs = quietly(WALK.event, AdaptiveSplitting(100, keep=0.5), runs=520).runs
     assert_variance(np.log(runs), theory.adaptive_variance(WALK.exact, keep=0.5, particles=100))
 
 
+@pytest.mark.validation
 def test_the_last_particle_has_the_variance_of_a_poisson_count():
     runs = quietly(SHORT_WALK.event, LastParticle(20), runs=520).runs
     assert_variance(np.log(runs), -20 * math.log(SHORT_WALK.exact) * math.log1p(-1 / 20) ** 2)
@@ -57,6 +62,7 @@ def test_fixed_splitting_has_the_variance_of_lagnoux_and_stays_under_her_bounds(
         assert np.mean(abs(errors) >= miss) <= theory.deviation_bound(miss, *design, particles=200) < 1.5
 
 
+@pytest.mark.validation
 def test_roulette_cuts_the_cost_threefold():
     def cost(roulette):
         levels = np.arange(1.35, 11.9, math.log(2) / 2)
@@ -73,7 +79,7 @@ def test_roulette_cuts_the_cost_threefold():
         FixedEffort(300, [1.5, 2.0, 2.5]),
         FixedEffort(300, [1.5, 2.0, 2.5], "redraw"),
         AdaptiveSplitting(300, keep=0.7),
-        LastParticle(40),
+        validation(LastParticle(40)),
         FixedSplitting(500, [1.5, 2.0, 2.5], 2.7, roulette=True),
     ],
     ids=repr,

@@ -1,12 +1,13 @@
 """Every kind of state gives the same answer, and no particle sees what is done to another."""
 
 import dataclasses
+import functools
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pytest
-from dynamic.cases import chain, every_mode, gaussian_walk, quietly, same_bits, splitters
+from dynamic.cases import TOO_FEW_FOR_LANES, chain, every_mode, gaussian_walk, quietly, same_bits, splitters
 from scipy import stats
 from statistics_help import assert_right
 
@@ -54,6 +55,7 @@ def climbs(start, move, score, mode):
     return [quietly(event, method, runs=1, paths=2) for method in splitters(40, [1.5, 2.0], 2)]
 
 
+@functools.cache
 def plain_climbs(mode):
     return climbs(1.0, lambda x, t, z: x + rise(z), lambda x: x, mode)
 
@@ -163,7 +165,7 @@ def test_a_step_may_return_one_array_again_and_again():
 @every_mode
 def test_a_random_start(mode):
     walk = gaussian_walk(mode, start=lambda rng: 2 * rng.standard_normal())
-    result = quietly(Endpoint(walk, above=3.0, time=5), Genealogical(20_000, alpha=0.3), runs=1)
+    result = quietly(Endpoint(walk, above=3.0, time=5), Genealogical(TOO_FEW_FOR_LANES, alpha=0.3), runs=5)
     assert_right(result, stats.norm.sf(1.0))
 
 

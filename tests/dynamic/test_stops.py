@@ -5,9 +5,21 @@ import re
 
 import numpy as np
 import pytest
-from dynamic.cases import chain, climb_or_die, every_mode, gaussian_walk, quietly, ruin, same_bits, splitters
+from dynamic.cases import (
+    TOO_FEW_FOR_LANES,
+    chain,
+    climb_or_die,
+    every_mode,
+    gaussian_walk,
+    modes,
+    quietly,
+    ruin,
+    same_bits,
+    splitters,
+)
 from scipy import stats
 from statistics_help import assert_right
+from tiers import slow, validation
 
 from rarely import (
     AdaptiveSplitting,
@@ -87,7 +99,7 @@ def test_a_division_by_zero(mode):
     assert isinstance(error.__cause__, ZeroDivisionError)
 
 
-@every_mode
+@modes(python=slow)
 def test_a_rare_failure_on_another_thread_reaches_the_caller(mode):
     def move(x, t, z):
         if np.any(np.asarray(z > 3.7)):
@@ -119,9 +131,14 @@ def test_functions_that_return_the_wrong_thing(mode):
 @every_mode
 def test_a_flat_score(mode):
     flat = Hitting(gaussian_walk(mode), lambda x: 0 * x, above=1.0, within=3)
-    studies = [(flat, method) for method in (MonteCarlo(10_000), *splitters(10_000, [0.5], 2))]
+    studies = [
+        (flat, method) for method in (MonteCarlo(TOO_FEW_FOR_LANES), *splitters(TOO_FEW_FOR_LANES, [0.5], 2))
+    ]
     studies += [
-        (Endpoint(gaussian_walk(mode), lambda x: 0 * x, above=1.0, time=3), Genealogical(10_000, 1.0))
+        (
+            Endpoint(gaussian_walk(mode), lambda x: 0 * x, above=1.0, time=3),
+            Genealogical(TOO_FEW_FOR_LANES, 1.0),
+        )
     ]
     for event, method in studies:
         result = quietly(event, method, runs=None if type(method) is AdaptiveSplitting else 1)
@@ -130,7 +147,7 @@ def test_a_flat_score(mode):
         assert "score never rose" in result.warnings[0]
 
 
-@every_mode
+@modes(compiled=validation, vectorized=slow, python=validation)
 def test_a_threshold_out_of_reach(mode):
     uniform = Hitting(chain(lambda x, t, u: u, 0.0, mode, "uniform"), above=2.0, within=1)
     fading = Hitting(climb_or_die(0.1, mode), lambda x: -1 / (x + 2), above=0.0, before=-1.0)
@@ -153,6 +170,7 @@ def test_a_path_that_climbs_for_ever_and_never_arrives(mode):
     assert_all_methods_raise(event, "undecided after 1,000 steps")
 
 
+@pytest.mark.slow
 def test_the_length_of_a_path_has_a_limit_by_default():
     event = Hitting(Markov(lambda x, t, rng: x, 0.5), above=3.0, before=0.0)
     with pytest.raises(ModelError, match="undecided after 100,000,000 steps"):
@@ -170,6 +188,7 @@ def walked(step, start=0.0, score=None, mode="auto", seed=1):
     return quietly(event, Genealogical(10_000, alpha=0.6), runs=2, seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "mode"),
     [

@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from dynamic.cases import queue
 from statistics_help import assert_close
 
 from rarely import (
@@ -14,15 +15,17 @@ from rarely import (
     mean_time,
 )
 
-QUEUE = Jump(lambda waiting: (1.0, 2.0 * (waiting > 0)), [1, -1], 0)
+QUEUE = queue()
 
 
+@pytest.mark.slow
 def test_a_state_with_no_way_out_makes_the_time_infinite():
     model = Jump(lambda x: (1.0 * (x > 0), 1.0 * (x > 0)), [1, -1], 3)
     with pytest.warns(ReliabilityWarning, match="state 0, which has no way out"):
         assert mean_time(model, above=6, seed=1).value == math.inf
 
 
+@pytest.mark.validation
 def test_a_threshold_out_of_reach():
     with pytest.warns(
         ReliabilityWarning, match="highest score seen was 5, so the mean time is probably over"
@@ -30,11 +33,13 @@ def test_a_threshold_out_of_reach():
         assert mean_time(QUEUE, lambda x: min(x, 5), above=6, seed=2).value == math.inf
 
 
+@pytest.mark.slow
 def test_a_model_that_runs_away():
     with pytest.raises(ModelError, match="probably infinite"):
         mean_time(Markov(lambda x, t, rng: 1.5 * x - rng.random(), 0.0), above=5.0, seed=3)
 
 
+@pytest.mark.slow
 def test_a_second_well_is_not_passed_over():
     def rates(x):
         return (2.0, 1.0) if 20 <= x < 40 else (1.0, 2.0 * (x > 0))
@@ -43,6 +48,7 @@ def test_a_second_well_is_not_passed_over():
         mean_time(Jump(rates, [1, -1], 0), above=70, seed=4)
 
 
+@pytest.mark.slow
 def test_a_model_that_ages_is_flagged():
     def step(x, t, rng):
         return 0.9 * x + 1e-8 * t + math.sqrt(0.19) * rng.standard_normal()
@@ -51,6 +57,7 @@ def test_a_model_that_ages_is_flagged():
         assert not mean_time(Markov(step, 0.0), above=6.0, rtol=0.3, seed=5).reliable
 
 
+@pytest.mark.slow
 def test_a_parameter_drawn_at_the_start_is_flagged():
     model = Markov(
         lambda x, t, rng: ((x[0] + 1) * (rng.random() < x[1]), x[1]), lambda rng: (0, rng.uniform(0.4, 0.5))
@@ -67,6 +74,7 @@ def test_a_small_budget_is_kept(max_calls):
     assert any(f"max_calls={max_calls:,}" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_a_budget_is_shared_out_when_the_accuracy_is_beyond_it():
     with pytest.warns(ReliabilityWarning, match="not 0.1%"):
         found = mean_time(QUEUE, above=30, rtol=0.001, max_calls=3 * 10**7, seed=8)

@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from dynamic.cases import autoregression, queue
 from scipy import stats
 from statistics_help import assert_right
 
@@ -17,10 +18,10 @@ from rarely import (
     estimate,
 )
 
-QUEUE = Jump(lambda waiting: (1.0, 2.0 * (waiting > 0)), [1, -1], 0)
-CHAIN = Markov(lambda x, t, rng: 0.9 * x + math.sqrt(0.19) * rng.standard_normal(), 0.0)
+QUEUE, CHAIN = queue(), autoregression()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "cause"),
     [
@@ -34,6 +35,7 @@ def test_a_chain_with_no_steady_state(step, cause):
         estimate(SteadyState(Markov(step, 0.0), above=10.0), seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, Restart(500, range(1, 20, 2), 4)])
 def test_a_rare_absorbing_state_is_named(method):
     model = Jump(lambda x: (1.0 * (x < 20), 2.0 * (0 < x < 20)), [1, -1], 0)
@@ -41,11 +43,13 @@ def test_a_rare_absorbing_state_is_named(method):
         estimate(SteadyState(model, above=20), method, seed=2)
 
 
+@pytest.mark.slow
 def test_a_counter_in_the_state_does_no_harm():
     model = Jump(lambda x: (1.0, 2.0 * (x[0] > 0)), [(1, 1), (-1, 0)], (0, 0))
     assert_right(estimate(SteadyState(model, lambda x: x[0], above=10), rtol=0.04, seed=3), 2.0**-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "score", [lambda x: x if x > 2 else -math.inf, lambda x: math.inf if x > 3.7 else x, math.floor]
 )
@@ -53,17 +57,20 @@ def test_sentinels_infinities_and_ties(score):
     assert_right(estimate(SteadyState(CHAIN, score, above=3.0), rtol=0.04, seed=4), stats.norm.sf(3.0))
 
 
+@pytest.mark.slow
 def test_a_flat_score():
     with pytest.warns(ReliabilityWarning, match="never rose"):
         result = estimate(SteadyState(CHAIN, lambda x: 0.0, above=1.0), seed=5)
     assert result.probability == 0 < result.interval()[1] < 1
 
 
+@pytest.mark.validation
 def test_out_of_reach():
     with pytest.warns(ReliabilityWarning, match="highest score seen was 5,"):
         assert estimate(SteadyState(QUEUE, lambda x: min(x, 5), above=6), seed=6).probability == 0
 
 
+@pytest.mark.slow
 def test_nan_names_the_state():
     with pytest.raises(ModelError, match="score failed for the state"):
         estimate(SteadyState(CHAIN, lambda x: math.nan if x > 3.5 else x, above=5.0), seed=7)

@@ -14,6 +14,7 @@ def heun_tail(dt):
     return stats.norm.sf(2.0 / np.sqrt(variance))
 
 
+@pytest.mark.slow
 def test_step_bias_shows_the_ratio_of_the_two_schemes():
     event = rarely.SteadyState(rarely.Diffusion(lambda x, t: -x, 2**0.5, 0.0, dt=0.8), above=2.0)
     bias = rarely.step_bias(event, rtol=0.02, seed=1)
@@ -27,6 +28,7 @@ def test_step_bias_is_for_diffusions():
         rarely.step_bias(gallery.get("mm1-overflow").event)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "parameters"), [("mm1-overflow", {}), ("drifted-walk", {"threshold": 5})])
 def test_a_plan_and_a_pilot_give_a_method(name, parameters):
     problem = gallery.get(name, **parameters)

@@ -3,6 +3,8 @@ import pytest
 from rng.drawing import assert_counts, assert_distribution, assert_frequency, run
 from scipy import stats
 
+pytestmark = pytest.mark.slow
+
 N = 1_000_000
 
 # For each method: the SciPy distribution, parameters to draw with, and parameters to refuse.

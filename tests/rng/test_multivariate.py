@@ -3,6 +3,8 @@ import pytest
 from rng.drawing import assert_distribution, run
 from scipy import stats
 
+pytestmark = pytest.mark.slow
+
 N = 200_000
 NORMAL = "rng.multivariate_normal(a, b, n)"
 

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from rng.drawing import assert_counts, draw, run
 
+pytestmark = pytest.mark.slow
+
 P = np.array([0.0, 0.2, 0.5, 0.3, 0.0])
 
 

@@ -103,6 +103,7 @@ def test_a_step_with_an_explicit_signature_moves_the_callers_cursor():
     assert kernel(*KEY) == run("rng.standard_normal(n)", n=300).tolist()
 
 
+@pytest.mark.slow
 def test_other_processes_load_the_cache_and_draw_the_same_bits(tmp_path):
     call = "(rng.normal(), rng.poisson(50.0))"
     command = [sys.executable, "-W", "error", "-c", f"from rng.drawing import run; print(run({call!r}))"]

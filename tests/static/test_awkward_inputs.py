@@ -8,6 +8,7 @@ import pytest
 from dynamic.cases import MODES, quietly
 from scipy import stats
 from statistics_help import assert_close, assert_mean, assert_right
+from tiers import validation
 
 from rarely import (
     AdaptiveSplitting,
@@ -101,7 +102,8 @@ CASES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [validation(name) if name == "coins" else name for name in CASES])
 def test_each_method_is_right(name):
     case = CASES[name]
     for method in case.methods(5000):
@@ -130,6 +132,7 @@ def test_events_that_are_not_rare(method, mode):
     assert low < Q(-4) <= high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inputs", "threshold", "log10"),
     [(1, 28, math.log10(8.12387e-173)), (1, 40, -349.437), ([stats.expon()], 50, math.log10(1.928750e-22))],
@@ -142,14 +145,22 @@ def test_far_tails(inputs, threshold, log10, method):
     assert_close(result.log10, error, log10, resolves=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [AdaptiveSplitting(6), AdaptiveSplitting(6, keep=0.3), FixedEffort(6, (1,)), LastParticle(6)]
+    "method",
+    [
+        AdaptiveSplitting(6),
+        AdaptiveSplitting(6, keep=0.3),
+        FixedEffort(6, (1,)),
+        LastParticle(6),
+    ],
 )
 def test_six_particles_with_ties_are_unbiased(method):
     result = quietly(Static([stats.expon()], CASES["ties"].score, above=2), method, runs=2500, seed=5)
     assert_mean(result.runs, math.exp(-2))
 
 
+@pytest.mark.slow
 def test_a_tiny_run_has_an_error_bar_or_a_flag():
     event = Static(1, first, above=3)
     for seed in range(300):
@@ -163,6 +174,7 @@ def test_a_collapsed_genealogy_is_flagged():
     assert result.relative_error > 0.3
 
 
+@pytest.mark.slow
 def test_batches_of_one_keep_their_shape():
     shapes = set()
 
@@ -170,9 +182,9 @@ def test_batches_of_one_keep_their_shape():
         shapes.add(x.shape)
         return x.sum(axis=1)
 
-    event = Static(3, score, above=6, mode="vectorized")
-    assert_mean(
-        quietly(event, AdaptiveSplitting(10, keep=0.1), runs=1500, seed=7).runs, 2.660028e-4, resolves=1
+    event = Static(3, score, above=3, mode="vectorized")
+    assert_right(
+        quietly(event, AdaptiveSplitting(10, keep=0.1), rtol=0.07, seed=7), Q(3 / 3**0.5), resolves=0.15
     )
     assert min(shapes) == (1, 3)
 

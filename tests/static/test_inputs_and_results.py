@@ -5,9 +5,10 @@ import math
 import cloudpickle
 import numpy as np
 import pytest
-from dynamic.cases import every_mode, quietly
+from dynamic.cases import every_mode, modes, quietly
 from scipy import stats
 from statistics_help import assert_close, assert_coverage, assert_mean, assert_right
+from tiers import slow, validation
 
 import rarely
 from rarely import (
@@ -66,6 +67,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("method", [None, AdaptiveSplitting(5000), LastParticle(5000)])
 def test_forms_of_inputs(form, method):
@@ -75,7 +77,7 @@ def test_forms_of_inputs(form, method):
     )
 
 
-@every_mode
+@modes(python=slow)
 @pytest.mark.parametrize("move", ["log_density", "kernel"])
 def test_samplers_in_every_mode(mode, move):
     functions = {"log_density": (their_density, their_densities), "kernel": (redraw_one, redraw_ones)}
@@ -115,6 +117,7 @@ def test_forms_of_proposal(inputs, proposal):
     assert result.importance == pytest.approx([0.5, 0.5], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, AdaptiveSplitting(20_000, keep=0.5), LastParticle(20_000)])
 def test_tail_density_and_importance(method):
     result = estimate(Static(4, lambda x: 0.8 * x[0] - 0.6 * x[1], below=-5), method, rtol=0.04, seed=5)
@@ -135,6 +138,7 @@ def test_importance_sees_symmetric_modes_and_correlation():
         _ = quietly(Static(3, total, above=50), rarely.MonteCarlo(10), runs=1).importance
 
 
+@pytest.mark.validation
 def test_last_particle_follows_the_lecture():
     count, event, exact = 50, Static(2, total, above=6), Q(6 / math.sqrt(2))
     results = [quietly(event, LastParticle(count), runs=1, seed=seed) for seed in range(400)]
@@ -148,7 +152,8 @@ def test_last_particle_follows_the_lecture():
     assert_coverage(sum(low <= exact <= high for low, high in (one.interval() for one in results)), 400)
 
 
-@pytest.mark.parametrize("name", ["linear", "four-branch"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [validation("linear"), "four-branch"])
 def test_one_run_of_subset_simulation_has_an_interval_that_holds(name):
     problem = gallery.get(name)
     method = AdaptiveSplitting(3000, keep=0.3)
@@ -156,6 +161,7 @@ def test_one_run_of_subset_simulation_has_an_interval_that_holds(name):
     assert_coverage(sum(low <= problem.exact <= high for low, high in intervals), 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, AdaptiveSplitting(300), LastParticle(100)])
 def test_threads_and_paths_leave_the_bits_alone(method):
     def costly(x):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 from scipy import stats
 from statistics_help import assert_close, assert_coverage
+from tiers import validation
 
 import rarely
 from rarely import AdaptiveSplitting, FixedEffort, Genealogical, ReliabilityWarning, Static, gallery, quantile
@@ -17,6 +18,7 @@ def first(x):
     return x[0]
 
 
+@pytest.mark.validation
 def test_the_interval_holds_far_out_in_a_sum_of_exponentials():
     event, exact = gallery.get("exponential-sum").event, stats.gamma.isf(1e-11, 10)
     intervals = [quantile(event, 1e-11, rtol=0.2, seed=seed).interval() for seed in range(40)]
@@ -24,6 +26,7 @@ def test_the_interval_holds_far_out_in_a_sum_of_exponentials():
     assert max(high - low for low, high in intervals) < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("event", "probability", "exact", "method"),
     [
@@ -34,7 +37,7 @@ def test_the_interval_holds_far_out_in_a_sum_of_exponentials():
         (Static([stats.uniform(-1, 1)], first, above=3), 1e-8, -1e-8, None),
         (Static(1, first, above=6), 1e-6, ISF(1e-6), FixedEffort(3000, (1, 2, 3, 4, 5))),
         (Static(1, first, above=1), 1e-6, ISF(1e-6), rarely.LastParticle(3000)),
-        (gallery.get("gaussian-walk", threshold=10).event, 1e-9, 15**0.5 * ISF(1e-9), None),
+        validation(gallery.get("gaussian-walk", threshold=10).event, 1e-9, 15**0.5 * ISF(1e-9), None),
         (gallery.get("gaussian-walk").event, 1e-9, 15**0.5 * ISF(1e-9), Genealogical(10_000, alpha=1.5)),
         (
             replace(gallery.get("brownian-maximum").event, above=2),
@@ -51,6 +54,7 @@ def test_from_any_first_guess(event, probability, exact, method):
     assert found.interval(0.99)[0] < found.interval()[0] < found.value < found.interval()[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("event", "probability", "exact", "method"),
     [
@@ -86,6 +90,7 @@ def test_a_spent_budget_is_flagged(budget):
     assert "warning" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_score_that_never_gets_so_rare_is_flagged():
     with pytest.warns(ReliabilityWarning):
         found = quantile(Static([stats.bernoulli(0.5)], first, above=1), 1e-30, seed=4)

@@ -7,6 +7,7 @@ import pytest
 from dynamic.cases import every_mode, quietly
 from scipy import stats
 from statistics_help import assert_right
+from tiers import validation
 
 from rarely import (
     AdaptiveSplitting,
@@ -130,6 +131,7 @@ def test_a_score_may_fail_where_inputs_are_far_less_likely_than_the_event():
     assert_right(estimate(event, rtol=0.04, seed=2), stats.norm.sf(5))
 
 
+@pytest.mark.slow
 @every_mode
 @pytest.mark.parametrize("method", [None, MonteCarlo(10**4), AdaptiveSplitting(10**4), LastParticle(10**4)])
 def test_a_flat_score(mode, method):
@@ -139,8 +141,9 @@ def test_a_flat_score(mode, method):
     assert "never rose" in result.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, AdaptiveSplitting(100, keep=0.5), LastParticle(50)])
-@pytest.mark.parametrize("mode", ["compiled", "vectorized"])
+@pytest.mark.parametrize("mode", [validation("compiled"), "vectorized"])
 def test_events_out_of_reach(mode, method):
     for event, highest in [
         (Static([stats.uniform()], first, above=2, mode=mode), "1,"),

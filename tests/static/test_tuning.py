@@ -5,6 +5,7 @@ import pytest
 from dynamic.cases import quietly
 from scipy import stats
 from statistics_help import assert_coverage, assert_right
+from tiers import validation
 
 import rarely
 from rarely import AdaptiveSplitting, ImportanceSampling, MonteCarlo, Static, estimate, gallery
@@ -14,18 +15,19 @@ Q = stats.norm.sf
 GALLERY = [
     ("linear", {}, 9.865876e-10),
     ("linear", {"dimension": 100}, 9.865876e-10),
-    ("linear", {"dimension": 1000}, 9.865876e-10),
+    validation("linear", {"dimension": 1000}, 9.865876e-10),
     ("four-branch", {}, 2.489714e-10),
     ("cone", {}, 4.703951e-11),
     ("decoy", {}, 3.398660e-6),
     ("exponential-sum", {}, 7.412920e-11),
     ("knapsack", {"items": 4, "capacity": 3}, 5 / 2**4),
     ("knapsack", {"items": 4, "capacity": 3, "moves": "flip"}, 5 / 2**4),
-    ("knapsack", {}, 5049886 / 2**50),
-    ("knapsack", {"moves": "flip"}, 5049886 / 2**50),
+    validation("knapsack", {}, 5049886 / 2**50),
+    validation("knapsack", {"moves": "flip"}, 5049886 / 2**50),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "parameters", "exact"), GALLERY)
 def test_the_gallery(name, parameters, exact):
     problem = gallery.get(name, **parameters)
@@ -35,6 +37,7 @@ def test_the_gallery(name, parameters, exact):
     assert_right(result, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, AdaptiveSplitting(20_000, keep=0.5)])
 def test_every_mode_of_failure_is_found(method):
     def ends(name):
@@ -45,7 +48,8 @@ def test_every_mode_of_failure_is_found(method):
     assert len(np.unique(np.sign(ends("cone")[:, 0]))) == 2
 
 
-@pytest.mark.parametrize("name", ["linear", "four-branch", "decoy"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["linear", validation("four-branch"), validation("decoy")])
 def test_intervals_hold(name):
     problem = gallery.get(name)
     results = [problem.solve(rtol=0.1, seed=seed) for seed in range(100)]
@@ -54,6 +58,7 @@ def test_intervals_hold(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("event", "exact"),
     [
@@ -74,6 +79,7 @@ def test_the_method_follows_the_problem():
     assert isinstance(gallery.get("knapsack", moves="flip").solve(rtol=0.5, seed=4).method, AdaptiveSplitting)
 
 
+@pytest.mark.slow
 def test_a_hidden_route_among_a_hundred_open_ones_is_not_lost():
     """The hidden one is half of the answer, and there are too many for a first mixture."""
     event = Static(101, lambda x: 9.0 if x[100] > 4.6 else x[:100].max(), above=5.5)
@@ -83,12 +89,14 @@ def test_a_hidden_route_among_a_hundred_open_ones_is_not_lost():
     assert abs(result.probability / exact - 1) < 4 * result.relative_error
 
 
+@pytest.mark.slow
 def test_splitting_that_starves_a_route_is_flagged(monkeypatch):
     monkeypatch.setattr(choice._Tuner, "_wins", lambda *_: False)
     result = quietly(Static(2, lambda x: 9.0 if x[1] > 6 else x[0], above=7), None, rtol=0.3, seed=5)
     assert any("starve" in warning for warning in result.warnings)
 
 
+@pytest.mark.validation
 def test_a_hidden_route_that_cannot_be_fitted_is_flagged():
     event = Static(451, lambda x: 9.0 if x[450] > 4.6 else x[:450].max(), above=5.8)
     assert any("gives no warning" in warning for warning in quietly(event, None, runs=2, seed=5).warnings)
@@ -107,6 +115,7 @@ def test_the_chosen_method_can_be_printed_saved_and_passed_back(tmp_path):
     assert (loaded.importance == tuned.importance).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "most"), [(2, 5), (100, 10)])
 def test_variance_times_calls(dimension, most):
     result = gallery.get("linear", dimension=dimension).solve(rtol=0.01, seed=7)

@@ -79,7 +79,7 @@ def test_lagnoux_bounds(kind, budget, bound):
 
 def test_chernoff_without_levels_is_the_binomial_bound():
     expected = sum(np.exp(-200 * stats.entropy([q, 1 - q], [0.2, 0.8])) for q in (0.1, 0.3))
-    assert theory.deviation_bound(0.5, [0.2], [], particles=200) == pytest.approx(expected)
+    assert theory.deviation_bound(0.5, [0.2], [], particles=200) == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("factor", [2, 3.5])

@@ -7,8 +7,8 @@ import pytest
 from dynamic.cases import (
     chain,
     climb_or_die,
-    every_mode,
     gaussian_walk,
+    modes,
     quietly,
     ruin,
     ruin_probability,
@@ -16,6 +16,7 @@ from dynamic.cases import (
 )
 from scipy import stats
 from statistics_help import assert_right
+from tiers import slow, validation
 
 import rarely
 
@@ -25,39 +26,42 @@ def ending(mode, score=None, **threshold):
     return rarely.Endpoint(chain(lambda x, t, z: x + z / 2, 0.0, mode), score, time=4, **threshold)
 
 
-@every_mode
+@modes(compiled=validation, vectorized=slow, python=validation)
 def test_ties_and_extinction(mode):
     assert_right(sharply(rarely.Hitting(climb_or_die(0.1, mode), above=3, before=-1), None), 1e-3)
     assert_right(sharply(rarely.Hitting(ruin(mode), above=12, before=0), None), ruin_probability(12))
 
 
-@every_mode
+@modes(compiled=validation, python=slow)
 def test_an_endpoint_downward(mode):
     assert_right(sharply(ending(mode, below=-3.0), None), stats.norm.sf(3))
 
 
+@pytest.mark.slow
 def test_a_long_survival():
     assert_right(sharply(rarely.Hitting(climb_or_die(0.9, "compiled"), above=100, before=-1), None), 0.9**100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("score", "threshold", "exact"),
     [
-        (lambda x: x if x > 2 else -1e100, 4.0, 3.167124e-5),
+        validation(lambda x: x if x > 2 else -1e100, 4.0, 3.167124e-5),
         (lambda x: x if x > 2 else -math.inf, 4.0, 3.167124e-5),
         (lambda x: math.inf if x > 4.5 else x, 4.0, 3.167124e-5),
-        (lambda x: 1e-12 * x, 4e-12, 3.167124e-5),
+        validation(lambda x: 1e-12 * x, 4e-12, 3.167124e-5),
         (lambda x: abs(x), 4.5, 6.795346e-6),
-        (lambda x: min(x - 4, 4.1 - x), 0.0, 1.101374e-5),
-        (lambda x: math.floor(x), 4.0, 3.167124e-5),
-        (lambda x: x >= 3.5, 1.0, 2.326291e-4),
+        validation(lambda x: min(x - 4, 4.1 - x), 0.0, 1.101374e-5),
+        validation(lambda x: math.floor(x), 4.0, 3.167124e-5),
+        validation(lambda x: x >= 3.5, 1.0, 2.326291e-4),
     ],
 )
 def test_awkward_scores_at_an_endpoint(score, threshold, exact):
     assert_right(sharply(ending("compiled", score, above=threshold), None), exact)
 
 
-@pytest.mark.parametrize("sentinel", [-1e100, -math.inf])
+@pytest.mark.slow
+@pytest.mark.parametrize("sentinel", [-1e100, validation(-math.inf)])
 def test_a_sentinel_on_the_way_to_a_hit(sentinel):
     event = rarely.Hitting(
         ruin("compiled"), lambda x: x if x > 3 else sentinel, above=25, before=lambda x: x == 0
@@ -65,7 +69,7 @@ def test_a_sentinel_on_the_way_to_a_hit(sentinel):
     assert_right(sharply(event, None), ruin_probability(25))
 
 
-@every_mode
+@modes(compiled=validation)
 def test_events_that_are_not_rare(mode):
     half = sharply(ending(mode, above=0.0), None)
     assert isinstance(half.method, rarely.MonteCarlo)
@@ -74,13 +78,15 @@ def test_events_that_are_not_rare(mode):
     assert sharply(rarely.Hitting(gaussian_walk(mode, 5.0), above=4.0, before=0.0), None).probability == 1
 
 
+@pytest.mark.validation
 def test_a_probability_too_small_for_a_float():
     result = quietly(rarely.Hitting(climb_or_die(0.3, "compiled"), above=640, before=-1), None, rtol=0.3)
     assert result.reliable and result.probability == 0
     assert abs(result.log10 - 640 * math.log10(0.3)) * math.log(10) < 4 * result.relative_error
 
 
-@every_mode
+@pytest.mark.slow
+@modes(compiled=validation, python=validation)
 @pytest.mark.parametrize("kind", [rarely.Hitting, rarely.Endpoint])
 def test_a_flat_score(kind, mode):
     deadline = {"within" if kind is rarely.Hitting else "time": 5}
@@ -89,12 +95,15 @@ def test_a_flat_score(kind, mode):
     assert "never rose" in result.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "event",
     [
         rarely.Endpoint(chain(lambda x, t, u: u, 0.0, "compiled", "uniform"), above=2.0, time=3),
-        rarely.Hitting(chain(lambda x, t, u: u, 0.5, "compiled", "uniform"), above=2.0, before=0.1),
-        rarely.Hitting(ruin("compiled"), above=30, within=20),
+        validation(
+            rarely.Hitting(chain(lambda x, t, u: u, 0.5, "compiled", "uniform"), above=2.0, before=0.1)
+        ),
+        validation(rarely.Hitting(ruin("compiled"), above=30, within=20)),
         rarely.Hitting(gaussian_walk("compiled", -1.0), above=2.0, before=0.0),
     ],
 )
@@ -103,7 +112,7 @@ def test_a_threshold_out_of_reach(event):
     assert result.probability == 0 and not result.reliable
 
 
-@every_mode
+@modes(python=slow)
 def test_faults_of_the_model_reach_the_caller(mode):
     with pytest.raises(rarely.ModelError, match="NaN"), np.errstate(invalid="ignore"):
         quietly(ending(mode, lambda x: x + 0 * np.sqrt(3.2 - x), above=5.0), None)
@@ -113,6 +122,7 @@ def test_faults_of_the_model_reach_the_caller(mode):
         )
 
 
+@pytest.mark.slow
 def test_a_state_that_is_an_object():
     def step(x, t, rng):
         return {
@@ -122,5 +132,5 @@ def test_a_state_that_is_an_object():
         }
 
     model = rarely.Markov(step, {"level": 0.0, "history": [], "name": "a"}, mode="python")
-    result = quietly(rarely.Endpoint(model, lambda x: x["level"], above=7.0, time=5), None, rtol=0.2)
-    assert_right(result, stats.norm.sf(7 / math.sqrt(5)), resolves=0.5)
+    result = quietly(rarely.Endpoint(model, lambda x: x["level"], above=7.0, time=5), None, rtol=0.1)
+    assert_right(result, stats.norm.sf(7 / math.sqrt(5)), resolves=0.21)

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 from statistics_help import assert_coverage, assert_right
+from tiers import validation
 
 import rarely
 from rarely.tuning.residuals import Residuals
 from validation.dynamic_problems import PROBLEMS
+
+pytestmark = pytest.mark.slow
 
 GALLERY = ["drifted-walk", "tandem-hard", "brownian-maximum", "gaussian-walk", "reverting-walk"]
 OWN = [
@@ -25,13 +28,22 @@ OWN = [
     "white-noise-maximum",
     "running-maximum",
 ]
+IN_CI = {
+    "drifted-walk",
+    "brownian-maximum",
+    "coins",
+    "persistent-sum",
+    "tiny-units",
+    "own-guide",
+    "heavy-tail",
+}
 
 
 def work(result):
     return result.relative_error**2 * result.calls
 
 
-@pytest.mark.parametrize("name", GALLERY + OWN)
+@pytest.mark.parametrize("name", [name if name in IN_CI else validation(name) for name in GALLERY + OWN])
 def test_it_is_right_and_reliable(name):
     event, exact = (
         PROBLEMS[name]() if name in OWN else (rarely.gallery.get(name).event, rarely.gallery.get(name).exact)
@@ -41,6 +53,7 @@ def test_it_is_right_and_reliable(name):
     assert_right(result, exact)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("name", "plain", "runs"),
     [
@@ -56,6 +69,7 @@ def test_a_learned_guide_beats_the_plain_score_tenfold(name, plain, runs):
     assert 10 * work(problem.solve(rtol=0.04, seed=1)) < plain_work
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("seed", range(5000, 5004))
 def test_a_guide_learns_that_a_long_first_queue_helps(seed):
     """Fitted with too little damping, the chance falls with the first queue."""
@@ -82,6 +96,7 @@ def test_an_event_that_one_long_draw_can_make_is_found_whole():
     assert_right(rarely.estimate(event, rtol=0.04, seed=1), stats.gamma.sf(30, 3))
 
 
+@pytest.mark.validation
 def test_the_error_bar_is_widened_where_a_rare_start_decides():
     """Most runs miss the best starts, and come out a little low."""
     event, exact = PROBLEMS["random-start"]()
@@ -140,7 +155,7 @@ def test_the_tail_of_the_highest_score_and_the_duration():
     tail = result.tail([1, 2, 3, 4], confidence=0.9999)
     exact = np.array([6.538614e-2, 4.431337e-3, 2.863921e-5, 1.646044e-8])
     assert (tail.low < exact).all() and (exact < tail.high).all()
-    assert tail.values[-1] == pytest.approx(result.probability)
+    assert tail.values[-1] == pytest.approx(result.probability, rel=1e-6, abs=0)
     low, high = result.duration.interval(0.9999)
     assert low < 23.70264 < high < 1.1 * low
 
@@ -159,6 +174,7 @@ def test_a_number_of_runs_is_kept():
     assert len(rarely.gallery.get("gaussian-walk").solve(runs=3, seed=1).runs) == 3
 
 
+@pytest.mark.validation
 def test_intervals_hold_across_seeds():
     held = trials = 0
     for event, exact in PROBLEMS["coins"](), PROBLEMS["spares"]():
