@@ -95,12 +95,12 @@ def map_row(table: Table, z: np.ndarray, x: np.ndarray) -> None:
     inputs, cells, pieces, _ = table
     for i in range(z.size):
         entry, value = inputs[i], z[i]
-        if entry.grid == _LOGNORMAL:
-            value = np.exp(entry.stretch * value)
-        elif entry.grid != _NORMAL and not np.isnan(value):
+        if entry["grid"] == _LOGNORMAL:
+            value = np.exp(entry["stretch"] * value)
+        elif entry["grid"] != _NORMAL and not np.isnan(value):
             value = min(max(value, -_EDGE), _EDGE)
             # Unsigned indices spare Numba's test for negative ones.
-            cell = entry.grid + int((value + _EDGE) * entry.stretch)
+            cell = entry["grid"] + int((value + _EDGE) * entry["stretch"])
             first, last = cells[np.uint64(cell)], cells[np.uint64(cell + 1)]
             while first < last:
                 middle = (first + last + 1) >> 1
@@ -111,9 +111,9 @@ def map_row(table: Table, z: np.ndarray, x: np.ndarray) -> None:
             row = np.uint64(first)
             t = (value - pieces[row, 0]) * pieces[row, 1]
             value = pieces[row, 2] + t * (pieces[row, 3] + t * (pieces[row, 4] + t * pieces[row, 5]))
-            if entry.round_up:
+            if entry["round_up"]:
                 value = np.ceil(value)
-        x[i] = entry.location + entry.scale * value
+        x[i] = entry["location"] + entry["scale"] * value
 
 
 @cached
