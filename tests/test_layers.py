@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "src" / "rarely"
 PUBLIC = "__init__"  # the names that `import rarely` gives
 LAYERS = [
-    {"checks", "errors", "events", "flags", "jit", "libraries", "models", "theory"},
+    {"checks", "errors", "events", "flags", "gathering", "jit", "libraries", "models", "theory"},
     {"engines"},
     {"results"},
     {"methods"},

@@ -102,7 +102,7 @@ def memory_of(typing_context, rng):
     return stream.words_type(rng), lambda context, builder, signature, args: builder.extract_value(args[0], 0)
 
 
-NEXT_EXPONENTIAL = generator._BUFFERS + stream.EXPONENTIAL * stream.BUFFER_WORDS + 1
+NEXT_EXPONENTIAL = generator.BUFFERS + stream.EXPONENTIAL * stream.BUFFER_WORDS + 1
 
 
 @numba.njit
