@@ -13,7 +13,7 @@ from benchmarks import entrants
 from benchmarks.table import Table
 
 
-class Heat(NamedTuple):
+class Tempering(NamedTuple):
     problem: str
     ours: str
     peers: dict[str, int | None]  # with the least ratio of costs in seconds that we aim for
@@ -21,13 +21,13 @@ class Heat(NamedTuple):
 
 UNTUNED, SUBSET = "rarely:untuned", "rarely:subset"
 HEATS = [
-    Heat("drifted-walk", UNTUNED, {"by-hand:numba": 6, "by-hand:numpy": 20}),
-    Heat("gaussian-walk", UNTUNED, {"particles:systematic": 3, "particles:multinomial": 3}),
-    Heat("linear-2", UNTUNED, {"openturns:cross-entropy": 10, "openturns:nais": None}),
-    Heat("linear-100", UNTUNED, {"particles:waste-free": 50}),
-    Heat("four-branch", UNTUNED, {"particles:waste-free": 20, "openturns:nais": 20}),
+    Tempering("drifted-walk", UNTUNED, {"by-hand:numba": 6, "by-hand:numpy": 20}),
+    Tempering("gaussian-walk", UNTUNED, {"particles:systematic": 3, "particles:multinomial": 3}),
+    Tempering("linear-2", UNTUNED, {"openturns:cross-entropy": 10, "openturns:nais": None}),
+    Tempering("linear-100", UNTUNED, {"particles:waste-free": 50}),
+    Tempering("four-branch", UNTUNED, {"particles:waste-free": 20, "openturns:nais": 20}),
     *(
-        Heat(problem, SUBSET, {"openturns:subset": 5})
+        Tempering(problem, SUBSET, {"openturns:subset": 5})
         for problem in ("linear-2", "linear-100", "four-branch")
     ),
 ]
@@ -58,21 +58,23 @@ def cells(figures: dict[str, Any], ours: dict[str, Any] | None, aim: int | None)
     ]
 
 
-def race(heats: list[Heat], seconds: float, our_seconds: float) -> bool:
+def race(temperings: list[Tempering], seconds: float, our_seconds: float) -> bool:
     """Print the table, and tell whether every entry finished."""
     table, finished = Table(COLUMNS), True
-    for heat in heats:
+    for tempering in temperings:
         ours = None
-        for entry, aim in {heat.ours: None, **heat.peers}.items():
+        for entry, aim in {tempering.ours: None, **tempering.peers}.items():
             try:
-                figures = entrants.measure(entry, heat.problem, our_seconds if entry == UNTUNED else seconds)
+                figures = entrants.measure(
+                    entry, tempering.problem, our_seconds if entry == UNTUNED else seconds
+                )
             except entrants.EntrantFailed as failure:
-                print(f"{entry} on {heat.problem}: {failure}", file=sys.stderr)
-                table.row(heat.problem, entry, "failed")
+                print(f"{entry} on {tempering.problem}: {failure}", file=sys.stderr)
+                table.row(tempering.problem, entry, "failed")
                 finished = False
                 continue
-            table.row(heat.problem, entry, *cells(figures, ours, aim))
-            ours = figures if entry == heat.ours else ours
+            table.row(tempering.problem, entry, *cells(figures, ours, aim))
+            ours = figures if entry == tempering.ours else ours
     return finished
 
 
@@ -84,16 +86,22 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--seconds", type=float, default=30.0, help="of CPU for each entry (default 30)")
     parser.add_argument("--our-seconds", type=float, help="for the untuned entry (default 4 times as many)")
     given = parser.parse_args(arguments)
-    heats = [heat for heat in HEATS if not given.words or any(_matches(heat, words) for words in given.words)]
-    if not heats:
+    temperings = [
+        tempering
+        for tempering in HEATS
+        if not given.words or any(_matches(tempering, words) for words in given.words)
+    ]
+    if not temperings:
         parser.error(
             f"no heat matches; the problems are {', '.join(dict.fromkeys(h.problem for h in HEATS))}"
         )
-    return 0 if race(heats, given.seconds, given.our_seconds or 4 * given.seconds) else 1
+    return 0 if race(temperings, given.seconds, given.our_seconds or 4 * given.seconds) else 1
 
 
-def _matches(heat: Heat, words: str) -> bool:
-    return all(word in " ".join([heat.problem, heat.ours, *heat.peers]) for word in words.split())
+def _matches(tempering: Tempering, words: str) -> bool:
+    return all(
+        word in " ".join([tempering.problem, tempering.ours, *tempering.peers]) for word in words.split()
+    )
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import rarely
 from benchmarks import models
 from benchmarks.table import Figures, print_groups
 from benchmarks.timing import best, seconds_each
-from rarely.running.workers.dispatch import Dask, OwnProcesses, Shared, Task, Workers
+from rarely.parallel.executors import Dask, OwnProcesses, Shared, Task, Workers
 
 SLOTS = 64
 

@@ -9,9 +9,10 @@ from scipy import stats
 from statistics_help import assert_right
 
 import rarely
-from rarely.engines.backend import Heat
-from rarely.engines.compiled import eligibility
-from rarely.engines.supply import Supply
+from rarely.backends.numba import eligibility
+from rarely.backends.protocol import Tempering
+from rarely.events import lower
+from rarely.factory import EngineFactory
 
 pytestmark = pytest.mark.slow
 
@@ -34,6 +35,10 @@ def greedy(x, t, rng):
     return x
 
 
+def factory_for(event, seed):
+    return EngineFactory(lower(event), seed)
+
+
 EVENTS = {
     "walk": rarely.Hitting(rarely.Markov(walk, 1.0), above=2.0, before=0.0, within=25),
     "tuple": rarely.Hitting(
@@ -51,7 +56,7 @@ EVENTS = {
 
 
 def moved(event, seed=1, **options):
-    engine = Supply(event, seed).engine(0, 0, **options)
+    engine = factory_for(event, seed).engine(0, 0, **options)
     return engine, engine.advance(engine.start(MANY), low=-30.0, steps=60)
 
 
@@ -82,16 +87,16 @@ def test_threads_and_trails_leave_the_bits_alone(name):
 @pytest.mark.parametrize("name", ["tuple", "past its ration", "diffusion", "jump"])
 def test_paired_particles_each_keep_their_own_law(name):
     _, alone = moved(EVENTS[name], seed=2)
-    engine = Supply(EVENTS[name], 1).engine(0, 0)
-    paired = engine.advance(engine.start(MANY), low=-30.0, steps=60, paired=True)
-    for ours, theirs in zip(paired.table, alone.table, strict=True):
+    engine = factory_for(EVENTS[name], 1).engine(0, 0)
+    antithetic = engine.advance(engine.start(MANY), low=-30.0, steps=60, antithetic=True)
+    for ours, theirs in zip(antithetic.table, alone.table, strict=True):
         for side in (0, 1):
             assert stats.ks_2samp(ours[side::2], theirs, method="asymp").pvalue > 1e-4
 
 
 def test_paired_particles_move_oppositely():
-    engine = Supply(EVENTS["walk"], 1).engine(0, 0)
-    states = engine.advance(engine.start(MANY), steps=1, paired=True).states
+    engine = factory_for(EVENTS["walk"], 1).engine(0, 0)
+    states = engine.advance(engine.start(MANY), steps=1, antithetic=True).states
     np.testing.assert_allclose(states[::2] + states[1::2], 2 * 0.95)
     assert len(np.unique(states)) == MANY
 
@@ -104,10 +109,10 @@ def test_paired_particles_move_oppositely():
         (lambda x, t, rng: x + rng.normal() ** 2 / 2 + rng.exponential(), stats.gamma(3)),
     ],
 )
-@pytest.mark.parametrize("paired", [False, True])
-def test_heated_steps_are_weighted_back_to_their_own_law(step, law, paired):
-    engine = Supply(rarely.Endpoint(rarely.Markov(step, 0.0), above=9, time=2), 1).engine(0, 0)
-    hot = engine.advance(engine.start(50 * MANY), heat=Heat(5.0, 34.0), paired=paired)
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_heated_steps_are_weighted_back_to_their_own_law(step, law, antithetic):
+    engine = factory_for(rarely.Endpoint(rarely.Markov(step, 0.0), above=9, time=2), 1).engine(0, 0)
+    hot = engine.advance(engine.start(50 * MANY), tempering=Tempering(5.0, 34.0), antithetic=antithetic)
     for chance in (1.0, 0.5, 1e-3, 1e-7):
         terms = (np.exp(hot.log_ratio) * (hot.states >= law.isf(chance))).reshape(-1, 2).mean(axis=1)
         assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.1 * chance
@@ -115,17 +120,17 @@ def test_heated_steps_are_weighted_back_to_their_own_law(step, law, paired):
 
 def test_heat_stops_at_its_limit_and_stays_unbiased():
     event = rarely.Endpoint(rarely.Markov(lambda x, t, rng: rng.standard_normal(), 0.0), above=9, time=1)
-    engine = Supply(event, 1).engine(0, 0)
-    assert 6.4 < abs(engine.advance(engine.start(MANY), heat=Heat(30.0, 21.0)).states).max() < 6.5
-    for heat in (Heat(3.0, 2.0), Heat(3.0, 5.0, 4.0), Heat(6.0, 40.0, 12.0)):
-        hot = engine.advance(engine.start(50 * MANY), heat=heat)
+    engine = factory_for(event, 1).engine(0, 0)
+    assert 6.4 < abs(engine.advance(engine.start(MANY), tempering=Tempering(30.0, 21.0)).states).max() < 6.5
+    for tempering in (Tempering(3.0, 2.0), Tempering(3.0, 5.0, 4.0), Tempering(6.0, 40.0, 12.0)):
+        hot = engine.advance(engine.start(50 * MANY), tempering=tempering)
         for chance in (1.0, 0.3, 0.01):
             terms = np.exp(hot.log_ratio) * (abs(hot.states) >= stats.norm.isf(chance / 2))
             assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.05 * chance
 
 
 def test_particles_in_step_move_as_any_others():
-    engines = [Supply(EVENTS["past its ration"], 1).engine(0, 0) for _ in range(2)]
+    engines = [factory_for(EVENTS["past its ration"], 1).engine(0, 0) for _ in range(2)]
     engines[1]._in_step = False
     parents = np.arange(MANY) // 3
     ours, theirs = (one.advance(one.advance(one.start(MANY), until=9.0), parents) for one in engines)
@@ -143,7 +148,7 @@ def test_it_is_unbiased_far_in_the_tail():
 
 
 def test_the_step_is_in_vector_instructions():
-    kernel = Supply(EVENTS["walk"], 1).backend().kernels.lockstep()
+    kernel = factory_for(EVENTS["walk"], 1).backend().kernels.lockstep()
     assert re.search(r"fmul <\d+ x double>", kernel.inspect_llvm(kernel.signatures[0]))
 
 
@@ -173,6 +178,6 @@ def test_the_step_is_in_vector_instructions():
     ],
 )
 def test_a_fault_in_a_lane_is_named(event, message):
-    assert Supply(event, 1).backend().kernels.lockstep() is not None
+    assert factory_for(event, 1).backend().kernels.lockstep() is not None
     with pytest.raises(rarely.ModelError, match=message):
         rarely.estimate(event, rarely.MonteCarlo(MANY), runs=1, seed=1)

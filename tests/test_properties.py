@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 import rarely
 from rarely import checks
-from rarely.methods.selection import SCHEMES, resample, systematic
 from rarely.results.knots import located
-from rarely.results.ledger import Ledger, dealt
 from rarely.results.pool import Pool
+from rarely.results.run import eve_indices
+from rarely.smc.accumulator import Accumulator
+from rarely.smc.resampling import SCHEMES, resample, systematic
 
 quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 weights = (
@@ -59,9 +60,11 @@ def pooled(runs, shift=0.0):
     """Each run is a list of the log weights of its hits, among 30 particles."""
     pool = Pool(0.0)
     for logs in runs:
-        ledger = Ledger(SimpleNamespace(event=SimpleNamespace(_target=0.0), calls=1, legs=1), 30)
-        ledger.gain(np.array(logs) + shift, dealt(30)[: len(logs)])
-        pool.add(ledger.close())
+        accumulator = Accumulator(
+            SimpleNamespace(event=SimpleNamespace(_target=0.0), calls=1, propagations=1), 30
+        )
+        accumulator.gain(np.array(logs) + shift, eve_indices(30)[: len(logs)])
+        pool.add(accumulator.close())
     return pool.precision()
 
 

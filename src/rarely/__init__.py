@@ -40,12 +40,12 @@ _HOMES = {
     "Static": "events",
     "SteadyState": "events",
     "combine": "results.combination",
-    "estimate": "running.estimate",
-    "load": "results.storage.files",
-    "mean_time": "running.mean_time",
+    "estimate": "estimators.estimate",
+    "load": "io.results.files",
+    "mean_time": "estimators.mean_time",
     "plan": "theory.design",
-    "quantile": "running.quantile",
-    "step_bias": "running.step_bias",
+    "quantile": "estimators.quantile",
+    "step_bias": "estimators.step_bias",
 }
 _MODULES = ("gallery", "plots", "theory")
 __all__ = [*_HOMES, *_MODULES]
@@ -57,10 +57,15 @@ if TYPE_CHECKING:
     from rarely.errors import ModelError as ModelError
     from rarely.errors import ReliabilityWarning as ReliabilityWarning
     from rarely.errors import SlowModeNotice as SlowModeNotice
+    from rarely.estimators.estimate import estimate as estimate
+    from rarely.estimators.mean_time import mean_time as mean_time
+    from rarely.estimators.quantile import quantile as quantile
+    from rarely.estimators.step_bias import step_bias as step_bias
     from rarely.events import Endpoint as Endpoint
     from rarely.events import Hitting as Hitting
     from rarely.events import Static as Static
     from rarely.events import SteadyState as SteadyState
+    from rarely.io.results.files import load as load
     from rarely.methods.adaptive_splitting import AdaptiveSplitting as AdaptiveSplitting
     from rarely.methods.adaptive_splitting import LastParticle as LastParticle
     from rarely.methods.fixed_effort import FixedEffort as FixedEffort
@@ -84,11 +89,6 @@ if TYPE_CHECKING:
     from rarely.results.estimate import Estimate as Estimate
     from rarely.results.paths import Path as Path
     from rarely.results.result import Result as Result
-    from rarely.results.storage.files import load as load
-    from rarely.running.estimate import estimate as estimate
-    from rarely.running.mean_time import mean_time as mean_time
-    from rarely.running.quantile import quantile as quantile
-    from rarely.running.step_bias import step_bias as step_bias
     from rarely.theory.design import Plan as Plan
     from rarely.theory.design import plan as plan
 

@@ -1,17 +1,18 @@
-"""What is asked of a model.
-
-Inside the package every score is multiplied by the event's sign, so that higher is always closer.
-"""
+"""The public events, and their lowering to a `Problem`."""
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, overload
+
+import numpy as np
 
 from rarely import checks
 from rarely.models import states
 from rarely.models.dynamic import MODES, Jump, Markov, Model
 from rarely.models.inputs import NormalSpace, Sampler, space_of
+from rarely.models.lattice import rounds_in_sums
+from rarely.problem import DynamicProblem, InitialLaw, Kind, Problem, StaticProblem
 
 _SUM_OF_FRACTIONS = 1e-13
 
@@ -36,13 +37,23 @@ class Event:
     def _sign(self) -> float:
         return 1.0 if self.below is None else -1.0
 
-    @property
-    def _target(self) -> float:
-        return self._sign * float(self._threshold)
+    def _lowered(self) -> Problem:
+        raise NotImplementedError
+
+    def _question(self, slack: float = 0.0) -> dict[str, Any]:
+        """The fields that every problem has."""
+        threshold = float(self._threshold)
+        target = self._sign * threshold - slack * abs(threshold)
+        return {
+            "event": self,
+            "sign": self._sign,
+            "threshold": threshold,
+            "target": target,
+            "score": self.score,
+        }
 
     def _condition(self) -> str:
-        name = "the state" if self.score is None else _name(self.score, "the score")
-        return f"{name} {'>=' if self.below is None else '<='} {self._threshold:g}"
+        return f"{quantity_of(self)} {self._threshold:g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,27 +72,22 @@ class DynamicEvent(Event):
         if self.score is not None:
             checks.function("score", self.score, "x")
         elif not callable(self.model.start):
-            self._check_own_score(self.model.start)
+            states.check_is_a_score(self.model.start)
         if self.guide is not None:
             checks.function("guide", self.guide, "x", "t")
-
-    def _check_own_score(self, state: Any) -> None:
-        if self.score is None and not states.is_real(state):
-            raise TypeError(f"give a score: a state of type {type(state).__name__} is not a real number")
 
     @property
     def _slack(self) -> float:
         """The share by which a barrier gives way, so that 0.7 + 0.1 reaches 0.8 in a `Jump` of tenths."""
-        return _SUM_OF_FRACTIONS if isinstance(self.model, Jump) and self.model._has_fractions else 0.0
+        has_fractions = isinstance(self.model, Jump) and rounds_in_sums(np.asarray(self.model.moves))
+        return _SUM_OF_FRACTIONS if has_fractions else 0.0
 
-    @property
-    def _target(self) -> float:
-        return (target := super()._target) - self._slack * abs(target)
-
-    @property
-    def _horizon(self) -> float:
-        """The clock at which the event is decided at the latest."""
-        return math.inf
+    def _dynamic_problem(self, kind: Kind) -> DynamicProblem:
+        model = self.model
+        return DynamicProblem(
+            kind=kind, model=model, mode=model.mode, dt=float(model.dt), guide=self.guide,
+            continuous_time=isinstance(model, Jump), **self._question(self._slack),
+        )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,7 +109,10 @@ class Hitting(DynamicEvent):
             raise TypeError("give before= or within=, or both: without them a path can never fail")
         if callable(self.before):
             checks.function("before", self.before, "x")
-        elif self.before is not None and self._sign * checks.number("before", self.before) >= self._target:
+        elif (
+            self.before is not None
+            and self._sign * checks.number("before", self.before) >= self._question(self._slack)["target"]
+        ):
             side = "under" if self.below is None else "over"
             raise ValueError(f"before must lie {side} the threshold {self._threshold:g}, not {self.before:g}")
         if self.within is not None and checks.number("within", self.within) < 0:
@@ -111,19 +120,16 @@ class Hitting(DynamicEvent):
         if self.max_steps is not None:
             checks.count("max_steps", self.max_steps)
 
-    @property
-    def _horizon(self) -> float:
-        if self.within is None:
-            return math.inf
-        clock = self.model._clock(self.within)
-        return float(math.floor(clock)) if isinstance(self.model, Markov) else clock
-
-    @property
-    def _floor(self) -> float:
-        """The score at or under which a path fails; no score is at or under NaN."""
+    def _lowered(self) -> DynamicProblem:
+        problem = replace(self._dynamic_problem(Kind.HITTING), max_steps=self.max_steps)
+        if self.within is not None:
+            clock = problem.clock(self.within)
+            problem = replace(
+                problem, horizon=float(math.floor(clock)) if isinstance(self.model, Markov) else clock
+            )
         if self.before is None or callable(self.before):
-            return math.nan
-        return self._sign * float(self.before) + self._slack * abs(float(self.before))
+            return replace(problem, before=self.before)
+        return replace(problem, floor=self._sign * float(self.before) + self._slack * abs(float(self.before)))
 
     def __str__(self) -> str:
         words = self._condition()
@@ -143,12 +149,12 @@ class Endpoint(DynamicEvent):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.positive("time", self.time)
-        if isinstance(self.model, Markov) and not self._horizon.is_integer():
+        if isinstance(self.model, Markov) and not self._lowered().horizon.is_integer():
             raise ValueError(f"time={self.time:g} is not a whole number of steps of dt={self.model.dt:g}")
 
-    @property
-    def _horizon(self) -> float:
-        return self.model._clock(float(self.time))
+    def _lowered(self) -> DynamicProblem:
+        problem = self._dynamic_problem(Kind.ENDPOINT)
+        return replace(problem, horizon=problem.clock(float(self.time)))
 
     def __str__(self) -> str:
         return f"{self._condition()} at time {self.time:g}"
@@ -157,6 +163,9 @@ class Endpoint(DynamicEvent):
 @dataclass(frozen=True, eq=False)
 class SteadyState(DynamicEvent):
     """The long-run share of time that the score spends past its threshold."""
+
+    def _lowered(self) -> DynamicProblem:
+        return self._dynamic_problem(Kind.STEADY_STATE)
 
     def __str__(self) -> str:
         return f"{self._condition()} in the long run"
@@ -184,8 +193,45 @@ class Static(Event):
         checks.choice("mode", self.mode, MODES)
         object.__setattr__(self, "_space", space_of("inputs", self.inputs))
 
+    def _lowered(self) -> StaticProblem:
+        return StaticProblem(kind=Kind.STATIC, inputs=self._space, mode=self.mode, **self._question())
+
     def __str__(self) -> str:
         return self._condition()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Passage(Hitting):
+    """What a mean time is made of: there is no way to fail unless `before` is given. It is not public."""
+
+    origin: InitialLaw | None = None
+
+    def __post_init__(self) -> None:
+        DynamicEvent.__post_init__(self)
+        if self.max_steps is not None:
+            checks.count("max_steps", self.max_steps)
+
+    def _lowered(self) -> DynamicProblem:
+        return replace(super()._lowered(), origin=self.origin)
+
+    def __str__(self) -> str:
+        return f"mean time until {self._condition()}"
+
+
+@overload
+def lower(event: DynamicEvent) -> DynamicProblem: ...
+@overload
+def lower(event: Static) -> StaticProblem: ...
+@overload
+def lower(event: Event) -> Problem: ...
+def lower(event: Event) -> Problem:
+    return event._lowered()
+
+
+def quantity_of(event: Event) -> str:
+    """What is compared with the threshold, and how: "x >=", say."""
+    name = "the state" if event.score is None else _name(event.score, "the score")
+    return f"{name} {'>=' if event.below is None else '<='}"
 
 
 def _name(function: Callable[..., Any], otherwise: str) -> str:

@@ -8,11 +8,11 @@ from html import escape
 
 import numpy as np
 
+from rarely.io.results import methods
+from rarely.io.results.atomic import FilePath, write_atomically
 from rarely.plots.panels import Panel, panels
 from rarely.results.estimate import Estimate
 from rarely.results.result import Result, scientific
-from rarely.results.storage import methods
-from rarely.results.storage.atomic import FilePath, write_atomically
 
 _INCHES, _DOTS = (4.8, 3.3), 170
 _STYLE = """

@@ -20,11 +20,11 @@ from cluster.simulators import WALK, bits, position, program, slow_climb, walk
 from scipy import stats
 
 import rarely
-from rarely.engines.compiled.functions import Miscompiled
+from rarely.backends.numba.functions import Miscompiled
+from rarely.estimators import study as study_module
 from rarely.flags import Doubt
-from rarely.running import study as study_module
-from rarely.running.checkpoints import journal, records
-from rarely.running.checkpoints.identity import parts_of
+from rarely.io.checkpoints import journal, records
+from rarely.io.checkpoints.identity import parts_of
 
 OPTIONS = {"method": rarely.FixedEffort(20, [2, 3]), "runs": 2, "seed": 1}
 VERSION_1 = Path(__file__).parent / "checkpoint-v1"
@@ -349,8 +349,8 @@ def test_runs_of_code_that_was_compiled_wrongly_are_put_aside(study, monkeypatch
     saved, carry_out, refusals = (study / "runs-0.bin").read_bytes(), study_module.Study.carry_out, []
 
     def found_out(self):
-        refusals.append(self.supply.refusal)
-        if self.supply.refusal is None:
+        refusals.append(self.factory.refusal)
+        if self.factory.refusal is None:
             raise Miscompiled("it differs")
         carry_out(self)
 

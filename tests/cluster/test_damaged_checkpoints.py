@@ -16,8 +16,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import rarely
-from rarely.running import relay
-from rarely.running.checkpoints import journal, records
+from rarely.io.checkpoints import journal, records
+from rarely.parallel import relay
 
 EVENT = walk(climb, top=4, mode="vectorized")
 OPTIONS = {"method": rarely.FixedEffort(20, [2, 3]), "runs": 2, "paths": 1}

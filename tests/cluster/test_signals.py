@@ -10,7 +10,7 @@ import pytest
 from cluster.simulators import callers, eventually, is_alive
 
 import rarely
-from rarely.running.signals import unwound_by_signals
+from rarely.parallel.signals import unwound_by_signals
 
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 

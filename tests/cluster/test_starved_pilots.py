@@ -7,7 +7,7 @@ from scipy import stats
 from statistics_help import assert_close, assert_right
 
 import rarely
-from rarely.running import study
+from rarely.estimators import study
 
 WALK = walk(climb, top=16, mode="vectorized")
 QUEUE = rarely.Markov(lambda x, t, rng: np.maximum(climb(x, t, rng), 0.0), 0.0, mode="vectorized")
@@ -41,7 +41,7 @@ def pilots(monkeypatch):
 
     def choose(pilot):
         made.append(pilot)
-        engine = pilot.supply.scout()
+        engine = pilot.factory.pilot_engine()
         engine.scores(engine.draw(100))
         return rarely.MonteCarlo(10 if pilot.max_seconds else 2000)
 
@@ -58,7 +58,7 @@ def test_after_too_little_time(tmp_path, pilots, monkeypatch, seconds, particles
         def perf_counter(self):
             return seconds * len(pilots)
 
-    monkeypatch.setattr("rarely.running.checkpoints.checkpoint.time", Clock())
+    monkeypatch.setattr("rarely.io.checkpoints.checkpoint.time", Clock())
     options = {"seed": 1, "checkpoint": tmp_path / "study"}
     for runs in (1, 2):  # as in the jobs of a queue, the same limit never tunes again
         rarely.estimate(COIN, runs=runs, max_seconds=600, **options)

@@ -31,7 +31,7 @@ from rarely import (
     Markov,
     theory,
 )
-from rarely.methods import selection
+from rarely.smc import resampling as selection
 
 JUST_UNDER_ONE = np.nextafter(1.0, 0.0)
 

@@ -21,7 +21,7 @@ from tiers import slow, validation
 
 import rarely
 from rarely import Endpoint, Genealogical, ModelError, MonteCarlo, gallery, theory
-from rarely.methods.selection import SCHEMES
+from rarely.smc.resampling import SCHEMES
 
 WALK = gallery.get("gaussian-walk")
 END = stats.norm(0, math.sqrt(15))

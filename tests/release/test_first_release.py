@@ -12,8 +12,8 @@ from release.studies import SETTINGS, STUDIES, facts
 from statistics_help import assert_close, assert_right
 
 import rarely
-from rarely.running.checkpoints import label
-from rarely.running.checkpoints.identity import parts_of
+from rarely.io.checkpoints import label
+from rarely.io.checkpoints.identity import parts_of
 
 OTHER_QUESTIONS = ("quantile", "short-time", "long-time")
 ESTIMATES = [name for name in RUNS if study_of(name) not in OTHER_QUESTIONS]

@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 
 import rarely
-from rarely.engines.backend import Leg
-from rarely.engines.particles import Particles
-from rarely.results.storage import schema as file_schema
-from rarely.results.storage.layout import Layout
-from rarely.running.checkpoints import schema
-from rarely.running.checkpoints.identity import digest
-from rarely.running.packing import unpack
+from rarely.backends.particles import Particles
+from rarely.backends.protocol import Propagation
+from rarely.io.checkpoints import schema
+from rarely.io.checkpoints.identity import digest
+from rarely.io.results import schema as file_schema
+from rarely.io.results.layout import Layout
+from rarely.io.serialization import unpack
 
 PACKAGE = Path(rarely.__file__).parent
 LAYOUTS = [
@@ -59,18 +59,18 @@ def test_no_field_is_left_out_of_its_layout(layout):
         names = {field.name for field in dataclasses.fields(layout.kind)}
     else:
         names = set(getattr(layout.kind, "_fields", None) or vars(layout.kind(0.0)))
-    kept_apart = {schema.PILOT: {"supply"}, file_schema.LAW: {"sketch"}}
+    kept_apart = {schema.PILOT: {"factory"}, file_schema.LAW: {"sketch"}}
     assert names - kept_apart.get(layout, set()) == set(layout.attributes.values())
 
 
 def test_every_setting_of_a_leg_counts_in_its_request():
-    leg = Leg(
+    request = Propagation(
         Particles.unseen(np.zeros(1)), np.zeros(1, int), np.zeros((3, 1)), np.zeros(2), 1, 1.0, 0.0, 5.0, 9
     )
-    for name in {field.name for field in dataclasses.fields(leg)} - {"source", "allowance"}:
-        value = getattr(leg, name)
-        changed = dataclasses.replace(leg, **{name: type(value)(77) if hasattr(value, "_fields") else 77})
-        assert digest(*schema.request(changed)) != digest(*schema.request(leg)), name
+    for name in {field.name for field in dataclasses.fields(request)} - {"source", "allowance"}:
+        value = getattr(request, name)
+        changed = dataclasses.replace(request, **{name: type(value)(77) if hasattr(value, "_fields") else 77})
+        assert digest(*schema.request(changed)) != digest(*schema.request(request)), name
 
 
 def test_a_pickle_finds_a_public_class_that_has_moved():
@@ -90,11 +90,15 @@ def new_names(trees):
     }
     classes = {node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)}
     stored = {layout.kind.__name__ for layout in [*LAYOUTS, *schema.PRIVATE_DESCRIPTIONS.values()]}
-    classes = (classes & (stored | {"Leg", "Heat", "Ledger", "Method", "Doubt"})) - public - imported
+    classes = (
+        (classes & (stored | {"Propagation", "Tempering", "Accumulator", "Method", "Doubt"}))
+        - public
+        - imported
+    )
     attributes = {name for layout in LAYOUTS for name in layout.attributes.values()}
-    attributes |= {field.name for field in dataclasses.fields(Leg)} | {"free_steps"}
+    attributes |= {field.name for field in dataclasses.fields(Propagation)} | {"free_steps"}
     attributes = {name for name in attributes if "_" in name} - {"max_calls", "max_seconds", "max_steps"}
-    return {name: f"{name}_renamed" for name in classes | attributes | {"freedom", "carriers", "stock"}}
+    return {name: f"{name}_renamed" for name in classes | attributes | {"stock"}}
 
 
 def moved(module):

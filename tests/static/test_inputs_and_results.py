@@ -22,7 +22,7 @@ from rarely import (
     estimate,
     gallery,
 )
-from rarely.engines.static.backend import StaticBackend
+from rarely.backends.static import StaticBackend
 
 Q = stats.norm.sf
 COVARIANCE = np.array([[4.0, 1.0], [1.0, 1.0]])

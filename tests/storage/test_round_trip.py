@@ -15,7 +15,7 @@ from sample_results import HITTING, NAMES, sample
 
 import rarely
 from rarely.flags import Doubt
-from rarely.results.storage.methods import RecordedMethod, from_json, to_json
+from rarely.io.results.methods import RecordedMethod, from_json, to_json
 
 VERSION_1 = Path(__file__).with_name("version-1.nc")
 

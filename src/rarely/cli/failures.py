@@ -9,7 +9,7 @@ from typing import Any
 
 import rarely
 from rarely.errors import ModelError
-from rarely.running.workers.tasks import WorkerTraceback
+from rarely.parallel.tasks import WorkerTraceback
 
 _FORESEEN = (ValueError, TypeError, OSError, ModelError, MemoryError)
 _FRAME = re.compile(r'^  File "(.+)", line (\d+), in (.+)$', re.MULTILINE)

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from rarely import checks
-from rarely.engines.supply import Supply
-from rarely.events import Hitting, Static
+from rarely.factory import EngineFactory
 from rarely.flags import Doubt
 from rarely.methods.ladders import Ladders
 from rarely.methods.method import DEEPEST_LOG, Hybrid, Method
 from rarely.methods.static.last_particle import Rebirths
 from rarely.methods.static.subset import Subset, even_levels
 from rarely.methods.static.survey import survey_for
-from rarely.results.ledger import Ledger, Run, dealt
+from rarely.problem import Kind, StaticProblem
+from rarely.results.run import Run, eve_indices
+from rarely.smc.accumulator import Accumulator
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +31,7 @@ class AdaptiveSplitting(Hybrid):
 
     keep: float = 0.9
 
-    _events = (Hitting, Static)
+    _kinds = (Kind.HITTING, Kind.STATIC)
     _least_particles = 2
 
     def __post_init__(self) -> None:
@@ -41,10 +42,10 @@ class AdaptiveSplitting(Hybrid):
     def _kill(self) -> int:
         return min(max(round(self.particles * (1 - self.keep)), 1), self.particles - 1)
 
-    def _prepare(self, supply: Supply) -> Method:
-        if not isinstance(supply.event, Static):
+    def _prepare(self, factory: EngineFactory) -> Method:
+        if not isinstance(factory.problem, StaticProblem):
             return self
-        survey = survey_for(supply, self.particles)
+        survey = survey_for(factory, self.particles)
         return Subset.over(even_levels(survey, 1 - self._kill / self.particles), self.particles, survey)
 
     def _run(self, engine: Any) -> Run:
@@ -59,48 +60,48 @@ class LastParticle(Hybrid):
     the genealogy shows a clearly larger spread.
     """
 
-    _events = (Hitting, Static)
+    _kinds = (Kind.HITTING, Kind.STATIC)
     _least_particles = 2
 
-    def _prepare(self, supply: Supply) -> Method:
-        if not isinstance(supply.event, Static):
+    def _prepare(self, factory: EngineFactory) -> Method:
+        if not isinstance(factory.problem, StaticProblem):
             return self
-        return Rebirths(self.particles, survey_for(supply, self.particles))
+        return Rebirths(self.particles, survey_for(factory, self.particles))
 
     def _run(self, engine: Any) -> Run:
-        ledger = _split(engine, self.particles, 1, plain=self.proposal is None)
-        ledger.ideal = self.proposal is None and _is_one_dimensional(engine)
-        return ledger.close()
+        accumulator = _split(engine, self.particles, 1, plain=self.proposal is None)
+        accumulator.ideal = self.proposal is None and _is_one_dimensional(engine)
+        return accumulator.close()
 
 
 def _is_one_dimensional(engine: Any) -> bool:
     """Then the score says all there is to know about a path's chances, and is a perfect guide."""
-    event = engine.event
-    return event.score is None and event.guide is None and event.within is None
+    problem = engine.problem
+    return problem.score is None and problem.guide is None and problem.horizon == math.inf
 
 
-def _split(engine: Any, count: int, kill: int, plain: bool) -> Ledger:
-    ledger, groups, log_weight = Ledger(engine, count), dealt(count), -math.log(count)
+def _split(engine: Any, count: int, kill: int, plain: bool) -> Accumulator:
+    accumulator, groups, log_weight = Accumulator(engine, count), eve_indices(count), -math.log(count)
     ladders, ideal = Ladders(engine, count), 0.0
     while (level := ladders.level(kill)) < math.inf:
         dying = ladders.tops <= level
         killed, survivors = np.flatnonzero(dying), np.flatnonzero(~dying)
         ends = ladders.ends(killed)
-        ledger.seen(ends.tally, log_weight + ends.log_ratio, groups[killed])
+        accumulator.seen(ends.tally, log_weight + ends.log_ratio, groups[killed])
         if not len(survivors):
-            return ledger
+            return accumulator
         if log_weight < DEEPEST_LOG:
-            ledger.notes.append(
+            accumulator.notes.append(
                 Doubt("out-of-range", "Adaptive splitting gave up at its limit, a probability of 1e-500.")
             )
-            return ledger
+            return accumulator
         parents = survivors[engine.rng.integers(len(survivors), size=len(killed))]
         ladders.branch(killed, parents, level)
         groups[killed] = groups[parents]
         log_weight += math.log1p(-len(killed) / count)
         ideal += math.log1p(len(killed) / (count * len(survivors)))
-        ledger.redrawn(len(killed))
-        ledger.stage(engine.shown_level(level), log_weight + math.log(count), groups)
-    ledger.end(ladders.ends(np.arange(count)), log_weight, groups)
-    ledger.least_variance = math.expm1(min(ideal, 100.0)) * plain
-    return ledger
+        accumulator.redrawn(len(killed))
+        accumulator.stage(engine.shown_level(level), log_weight + math.log(count), groups)
+    accumulator.end(ladders.ends(np.arange(count)), log_weight, groups)
+    accumulator.least_variance = math.expm1(min(ideal, 100.0)) * plain
+    return accumulator

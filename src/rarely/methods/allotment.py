@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarely import jit
-from rarely.engines.particles import LARGEST, Particles
+from rarely.backends.particles import LARGEST, Particles
 from rarely.methods.learned_guide import MOST_KNOTS, LearnedGuide
 from rarely.results.knots import located
 from rarely.results.weights import exponentiate

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from rarely import checks
-from rarely.engines.supply import Supply
-from rarely.events import Hitting, Static
+from rarely.factory import EngineFactory
 from rarely.methods.method import Hybrid, Method, heights, just_under, ordered_levels
-from rarely.methods.selection import Drawn, keep_or_redraw, resample
 from rarely.methods.static.subset import Subset
 from rarely.methods.static.survey import survey_for
-from rarely.results.ledger import Ledger, Run, dealt
+from rarely.problem import Kind, StaticProblem
+from rarely.results.run import Run, eve_indices
+from rarely.smc.accumulator import Accumulator
+from rarely.smc.resampling import Drawn, keep_or_redraw, resample
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,42 +28,49 @@ class FixedEffort(Hybrid):
     levels: tuple[float, ...]
     selection: str = "keep"
 
-    _events = (Hitting, Static)
+    _kinds = (Kind.HITTING, Kind.STATIC)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("levels", ordered_levels(self.levels))
         checks.choice("selection", self.selection, ("keep", "redraw"))
 
-    def _check(self, event: Any) -> None:
-        super()._check(event)
-        heights(self.levels, event)
+    def _check(self, problem: Any) -> None:
+        super()._check(problem)
+        heights(self.levels, problem)
 
-    def _prepare(self, supply: Supply) -> Method:
-        if not isinstance(supply.event, Static):
+    def _prepare(self, factory: EngineFactory) -> Method:
+        if not isinstance(factory.problem, StaticProblem):
             return self
-        levels, survey = just_under(heights(self.levels, supply.event)), survey_for(supply, self.particles)
+        levels, survey = (
+            just_under(heights(self.levels, factory.problem)),
+            survey_for(factory, self.particles),
+        )
         return Subset.over(levels, self.particles, survey, redraw=self.selection == "redraw")
 
     def _run(self, engine: Any) -> Run:
         count = self.particles
-        ledger, groups, log_weight = Ledger(engine, count), dealt(count), -math.log(count)
+        accumulator, groups, log_weight = Accumulator(engine, count), eve_indices(count), -math.log(count)
         particles, parents = engine.start(count), None
-        for level in heights(self.levels, engine.event):
+        for level in heights(self.levels, engine.problem):
             particles = engine.advance(particles, parents, high=just_under(level))
             failed = np.flatnonzero(particles.failed)
-            ledger.seen(particles.tally[failed], log_weight + particles.log_ratio[failed], groups[failed])
+            accumulator.seen(
+                particles.tally[failed], log_weight + particles.log_ratio[failed], groups[failed]
+            )
             weights, log_unit = _weights(particles, plain=self.proposal is None)
             if not weights.any():
-                return ledger.close()
+                return accumulator.close()
             parents, independent = self._select(weights, engine.rng)
             particles.log_ratio[:] = 0.0
             groups, log_weight = groups[parents], log_weight + log_unit + math.log(weights.mean())
-            ledger.redrawn(independent)
-            ledger.least_variance += len(failed) / (count * (count - len(failed))) * (self.proposal is None)
-            ledger.stage(engine.shown_level(level), log_weight + math.log(count), groups)
-        ledger.end(engine.advance(particles, parents), log_weight, groups)
-        return ledger.close()
+            accumulator.redrawn(independent)
+            accumulator.least_variance += (
+                len(failed) / (count * (count - len(failed))) * (self.proposal is None)
+            )
+            accumulator.stage(engine.shown_level(level), log_weight + math.log(count), groups)
+        accumulator.end(engine.advance(particles, parents), log_weight, groups)
+        return accumulator.close()
 
     def _select(self, weights: np.ndarray, rng: np.random.Generator) -> Drawn:
         if self.selection == "keep":

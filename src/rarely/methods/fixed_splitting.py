@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarely import checks
-from rarely.engines.particles import Particles
-from rarely.events import Hitting
+from rarely.backends.particles import Particles
 from rarely.methods.method import Hybrid, heights, just_under, ordered_levels
 from rarely.methods.planned import planned_levels
-from rarely.methods.selection import randomly_rounded
-from rarely.results.ledger import Ledger, Run, dealt
+from rarely.problem import Kind
+from rarely.results.run import Run, eve_indices
+from rarely.smc.accumulator import Accumulator
+from rarely.smc.resampling import randomly_rounded
 
 MOST_PATHS = 10**9  # at one level, where that is also over MOST_PATHS_A_ROOT
 MOST_PATHS_A_ROOT = 10**3
@@ -34,7 +35,7 @@ class FixedSplitting(Hybrid):
     factors: Any
     roulette: bool = False
 
-    _events = (Hitting,)
+    _kinds = (Kind.HITTING,)
     _holds_all = False
 
     def __post_init__(self) -> None:
@@ -50,37 +51,37 @@ class FixedSplitting(Hybrid):
         levels, factors = planned_levels(plan, pilot)
         return cls(plan.particles, levels, factors)
 
-    def _check(self, event: Any) -> None:
-        super()._check(event)
-        factors_for(self.factors, heights(self.levels, event))
+    def _check(self, problem: Any) -> None:
+        super()._check(problem)
+        factors_for(self.factors, heights(self.levels, problem))
 
     def _run(self, engine: Any) -> Run:
-        levels = heights(self.levels, engine.event)
+        levels = heights(self.levels, engine.problem)
         factors = factors_for(self.factors, levels)
         # Each of these has an entry for every depth: the number of levels that a path has been split at.
         highs = np.append(just_under(levels), math.inf)
         lows = np.append([-math.inf] * 2, levels if self.roulette else levels - math.inf)
         log_weights = -np.cumsum(np.log(np.append(self.particles, factors)))
-        ledger, census = Ledger(engine, self.particles), Census(self.particles, factors)
+        accumulator, census = Accumulator(engine, self.particles), Census(self.particles, factors)
         for first in range(0, self.particles, engine.chunk):
             count = min(engine.chunk, self.particles - first)
-            roots, groups = engine.start(count), dealt(self.particles, first, count)
-            ledger.seen(roots.tally.copy(), np.full(count, log_weights[0]), groups)
+            roots, groups = engine.start(count), eve_indices(self.particles, first, count)
+            accumulator.seen(roots.tally.copy(), np.full(count, log_weights[0]), groups)
             backlog = Backlog(engine.chunk)
             backlog.push(Waiting(roots, np.zeros(count, np.int64), groups, np.ones(count, np.int64)))
             while backlog:
                 source, parents, depths, groups = backlog.pop()
                 moved = engine.advance(source, parents, low=lows[depths], high=highs[depths])
                 weights, hits = log_weights[depths] + moved.log_ratio, np.flatnonzero(moved.hit)
-                ledger.rise(source.tally[parents], moved.tally, weights, groups)
-                ledger.hit(moved, hits, weights[hits], groups[hits])
+                accumulator.rise(source.tally[parents], moved.tally, weights, groups)
+                accumulator.hit(moved, hits, weights[hits], groups[hits])
                 going = np.flatnonzero(moved.undecided)
                 rose = moved.guide[going] > highs[depths[going]]
                 census.count(depths, depths[going[rose]])
                 crossed = factors[depths[going] - ~rose]
                 copies = randomly_rounded(np.where(rose, crossed, 1 / crossed), engine.rng)
                 backlog.push(Waiting(moved.take(going), depths[going] + 2 * rose - 1, groups[going], copies))
-        return ledger.close()
+        return accumulator.close()
 
 
 def checked_factors(factors: Any, levels: tuple[float, ...]) -> Any:

@@ -18,12 +18,12 @@ import numpy as np
 
 from rarely import checks, jit
 from rarely.errors import ModelError, model_error
-from rarely.events import Endpoint
 from rarely.methods.method import Hybrid
-from rarely.methods.selection import SCHEMES, favour, inherited
-from rarely.models.dynamic import Jump
-from rarely.results.ledger import Ledger, Run, dealt
+from rarely.problem import Kind
+from rarely.results.run import Run, eve_indices
 from rarely.results.weights import extremes, total
+from rarely.smc.accumulator import Accumulator
+from rarely.smc.resampling import SCHEMES, favour, inherited
 
 _SENTINEL = 1e30  # a guide this large stands for "no value", and would take or lose all the weight
 
@@ -43,7 +43,7 @@ class Genealogical(Hybrid):
     every: float = 1
     resampling: str = "systematic"
 
-    _events = (Endpoint,)
+    _kinds = (Kind.ENDPOINT,)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,17 +65,17 @@ class Genealogical(Hybrid):
     def _strength(self) -> tuple[str, Any]:
         return ("beta", self.beta) if self.alpha is None else ("alpha", self.alpha)
 
-    def _check(self, event: Any) -> None:
-        super()._check(event)
-        if not isinstance(event.model, Jump):
+    def _check(self, problem: Any) -> None:
+        super()._check(problem)
+        if not problem.continuous_time:
             checks.count("every", self.every)
-        (name, value), steps = self._strength, math.ceil(event._horizon)
+        (name, value), steps = self._strength, math.ceil(problem.horizon)
         if isinstance(value, tuple) and len(value) != steps:
             raise ValueError(f"{name} must have one number for each of the {steps} steps, not {len(value)}")
 
     def _run(self, engine: Any) -> Run:
-        count, horizon = self.particles, engine.event._horizon
-        ledger, groups, log_unit = Ledger(engine, count), dealt(count), -math.log(count)
+        count, horizon = self.particles, engine.problem.horizon
+        accumulator, groups, log_unit = Accumulator(engine, count), eve_indices(count), -math.log(count)
         particles, parents = engine.start(count), np.arange(count)
         # A particle's log weight is log_unit less its line's sum of log G.
         log_product, memory = np.zeros(count), np.zeros(count)
@@ -83,7 +83,7 @@ class Genealogical(Hybrid):
             if clock:
                 particles = engine.advance(particles, parents, until=clock)
             log_merits, log_product, memory = self._potential(engine, particles, clock, log_product, memory)
-            if not clock and not callable(engine.event.model.start):  # all are alike
+            if not clock and not engine.problem.random_start:  # all are alike
                 log_product[:] = 0.0
                 continue
             if self.proposal is not None:
@@ -91,23 +91,23 @@ class Genealogical(Hybrid):
                 particles.log_ratio[:] = 0.0
             (parents, independent), log_mean = favour(log_merits, count, self.resampling, engine.rng)
             if not len(parents):
-                return ledger.close()
+                return accumulator.close()
             log_unit += log_mean
             log_product, groups = inherited(parents, log_product, groups, 0.0, 1.0)
             memory = memory if self.potential is None else memory[parents]
-            ledger.redrawn(independent)
+            accumulator.redrawn(independent)
             if engine.detailed:
                 sample = np.sort(particles.guide[parents[:: 1 + count // 256]])
                 typical = log_unit + math.log(count) - total(log_product) / count
-                ledger.stage(engine.shown_level(sample[len(sample) // 2]), min(typical, 0.0), groups)
-        ledger.end(engine.advance(particles, parents), log_unit - log_product, groups)
-        return ledger.close()
+                accumulator.stage(engine.shown_level(sample[len(sample) // 2]), min(typical, 0.0), groups)
+        accumulator.end(engine.advance(particles, parents), log_unit - log_product, groups)
+        return accumulator.close()
 
     def _potential(
         self, engine: Any, particles: Any, clock: float, log_product: np.ndarray, memory: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each line's log G, its sum of them up to now, and its memory."""
-        time = clock * engine.event.model.dt
+        time = clock * engine.problem.dt
         if self.potential is not None:
             log_potentials, memory = engine.weigh(self.potential, particles, memory)
             if not (sound := log_potentials < math.inf).all():

@@ -16,15 +16,16 @@ from typing import Any
 import numpy as np
 
 from rarely import checks, jit
-from rarely.engines.backend import Heat
-from rarely.engines.particles import Particles
-from rarely.events import Endpoint, Hitting
+from rarely.backends.particles import Particles
+from rarely.backends.protocol import Tempering
 from rarely.methods.allotment import allot
 from rarely.methods.learned_guide import LearnedGuide
 from rarely.methods.method import Method
-from rarely.methods.selection import inherited, systematic
-from rarely.results.ledger import Ledger, Run, dealt
+from rarely.problem import Kind
+from rarely.results.run import Run, eve_indices
 from rarely.results.weights import total
+from rarely.smc.accumulator import Accumulator
+from rarely.smc.resampling import inherited, systematic
 
 # What a pilot is shown of each slice: the source, its merits, the parents, the moved and their log weights.
 Observer = Callable[[Particles, np.ndarray, np.ndarray, Particles, np.ndarray], None]
@@ -55,7 +56,7 @@ class GuidedSplitting(Method):
     temperatures: tuple[float, ...] | None = None
     hottest: float | None = None
 
-    _events = (Hitting, Endpoint)
+    _kinds = (Kind.HITTING, Kind.ENDPOINT)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,39 +91,42 @@ class GuidedSplitting(Method):
         if checks.number("caution", self.caution) < 1:
             raise ValueError(f"caution must be at least 1, not {self.caution!r}")
 
-    def _check(self, event: Any) -> None:
-        super()._check(event)
-        if self.clocks is None and isinstance(event, Endpoint):
+    def _check(self, problem: Any) -> None:
+        super()._check(problem)
+        if self.clocks is None and problem.kind is Kind.ENDPOINT:
             raise ValueError("for an Endpoint event, GuidedSplitting needs clocks= and not steps=")
-        if self.clocks is not None and not self.clocks[-1] < event._horizon < math.inf:
+        if self.clocks is not None and not self.clocks[-1] < problem.horizon < math.inf:
             raise ValueError(
                 "this method was tuned for another deadline: its clocks must end before the event's"
             )
 
     def _run(self, engine: Any, observe: Observer | None = None) -> Run:
         drawn = self.starts * self.particles
-        ledger, groups = Ledger(engine, self.particles), dealt(self.particles).repeat(self.starts)
+        accumulator, groups = (
+            Accumulator(engine, self.particles),
+            eve_indices(self.particles).repeat(self.starts),
+        )
         particles, log_weights = engine.start(drawn), np.full(drawn, -math.log(drawn))
-        hitting, log_enough, log_best = isinstance(engine.event, Hitting), -math.inf, -math.inf
+        hitting, log_enough, log_best = engine.problem.kind is Kind.HITTING, -math.inf, -math.inf
         if hitting:
-            ledger.seen(particles.tally.copy(), log_weights, groups)
-            _collect(ledger, particles, log_weights, groups)
+            accumulator.seen(particles.tally.copy(), log_weights, groups)
+            _collect(accumulator, particles, log_weights, groups)
         for number, (guide, effort, stop) in enumerate(self._slices(engine)):
             lot = allot(guide, particles, log_weights, self.reserve)
             if not lot.total:
-                return ledger.close()
+                return accumulator.close()
             log_promise = lot.log_unit + math.log(lot.promise)
             if number == 0 and self.clocks is None:
                 log_enough = log_promise + _FADED
             # As hits take over the estimate, the undecided particles deserve less of the effort.
             # Should the guide's chances all be too low, its promise is still high beside its own best.
             log_best = max(log_best, log_promise)
-            log_whole = np.logaddexp(log_promise, max(ledger.log_total, log_enough))
+            log_whole = np.logaddexp(log_promise, max(accumulator.log_total, log_enough))
             to_come = math.exp(log_promise - min(log_whole, log_best))
             wanted = max(self.particles * effort, min(self.particles, _FEWEST)) * min(1.0, 1.4 * to_come)
             count = math.ceil(wanted) if wanted >= 1 else int(engine.rng.random() < wanted)
             if not count:
-                return ledger.close()
+                return accumulator.close()
             parents = systematic(lot.merits, total(lot.merits), count, engine.rng.random())
             log_merit = lot.log_unit + math.log(lot.total / (count if wanted >= 1 else wanted))
             log_weights, groups = inherited(parents, lot.log_favours, groups, log_merit, -1.0)
@@ -130,37 +134,40 @@ class GuidedSplitting(Method):
                 some = parents[:: 1 + count // 255]
                 middle = some[np.argsort(particles.guide[some])[len(some) // 2]]
                 depth = min(log_promise - lot.log_favours[middle], 0.0)
-                ledger.stage(engine.shown_level(particles.guide[middle]), depth, groups)
+                accumulator.stage(engine.shown_level(particles.guide[middle]), depth, groups)
             source, particles = (
                 particles,
-                engine.advance(particles, parents, paired=True, **stop),
+                engine.advance(particles, parents, antithetic=True, **stop),
             )
             if self.temperatures is not None:
                 log_weights += particles.log_ratio
                 particles.log_ratio[:] = 0.0
             if hitting:
-                _collect(ledger, particles, log_weights, groups)
+                _collect(accumulator, particles, log_weights, groups)
                 if observe is None:  # a pilot has no use for the tail
-                    _note_new_highs(ledger, source.tally, parents, particles, log_weights, groups)
+                    _note_new_highs(accumulator, source.tally, parents, particles, log_weights, groups)
             if observe is not None:
                 observe(source, lot.merits, parents, particles, log_weights)
         if not hitting:
-            ledger.end(particles, log_weights, groups)
-        return ledger.close()
+            accumulator.end(particles, log_weights, groups)
+        return accumulator.close()
 
     def _slices(self, engine: Any) -> Iterator[tuple[LearnedGuide, float, dict[str, Any]]]:
-        efforts, heats = self.efforts or [1.0] * len(self.guides), self._heats(engine.event._horizon)
+        efforts, temperings = (
+            self.efforts or [1.0] * len(self.guides),
+            self._temperings(engine.problem.horizon),
+        )
         if self.clocks is not None:
-            ends = zip((*self.clocks[1:], math.inf), heats, strict=True)
-            legs = ({"until": clock, "heat": heat} for clock, heat in ends)
-            yield from zip(self.guides, efforts, legs, strict=True)
+            ends = zip((*self.clocks[1:], math.inf), temperings, strict=True)
+            propagations = ({"until": clock, "tempering": tempering} for clock, tempering in ends)
+            yield from zip(self.guides, efforts, propagations, strict=True)
             return
         for made in counting(0, self.steps or 1):
             if made > engine.max_steps:
                 raise engine.too_long()
-            yield self.guides[0], efforts[0], {"steps": self.steps, "heat": heats[0]}
+            yield self.guides[0], efforts[0], {"steps": self.steps, "tempering": temperings[0]}
 
-    def _heats(self, horizon: float) -> list[Heat]:
+    def _temperings(self, horizon: float) -> list[Tempering]:
         """One long draw may make the event in any slice, and the runs must not see only those of some.
 
         So the slices that are not heated still heat a few of their draws.
@@ -169,18 +176,22 @@ class GuidedSplitting(Method):
         spans = [self.steps or 1] if self.clocks is None else np.diff(self.clocks, append=horizon)
         top = max(temperatures)
         return [
-            Heat(temperature, hottest) if temperature > 1 else Heat(top, hottest, 4.0 * math.ceil(span))
+            Tempering(temperature, hottest)
+            if temperature > 1
+            else Tempering(top, hottest, 4.0 * math.ceil(span))
             for temperature, span in zip(temperatures, spans, strict=True)
         ]
 
 
-def _collect(ledger: Ledger, particles: Particles, log_weights: np.ndarray, groups: np.ndarray) -> None:
+def _collect(
+    accumulator: Accumulator, particles: Particles, log_weights: np.ndarray, groups: np.ndarray
+) -> None:
     if len(hits := particles.hit.nonzero()[0]):
-        ledger.hit(particles, hits, log_weights[hits], groups[hits])
+        accumulator.hit(particles, hits, log_weights[hits], groups[hits])
 
 
 def _note_new_highs(
-    ledger: Ledger,
+    accumulator: Accumulator,
     before: np.ndarray,
     parents: np.ndarray,
     moved: Particles,
@@ -189,9 +200,9 @@ def _note_new_highs(
 ) -> None:
     """For the tail of the highest score: all the hits, and an even sample of the rest."""
     stride = 1 + len(moved) // _TAIL_SAMPLE
-    first = int(ledger.engine.rng.random() * stride)
+    first = int(accumulator.engine.rng.random() * stride)
     chosen, chosen_weights = _hits_and_sample(moved.guide, log_weights, first, stride)
-    ledger.rise(
+    accumulator.rise(
         before.take(parents.take(chosen)), moved.tally.take(chosen), chosen_weights, groups.take(chosen)
     )
 

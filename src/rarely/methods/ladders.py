@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
-from rarely.engines.engine import Engine
-from rarely.engines.particles import Particles
+from rarely.backends.particles import Particles
+from rarely.smc.engine import Engine
 
 
 class Ladders:
     def __init__(self, engine: Engine, count: int) -> None:
         self.engine = engine
         roomy = engine.chunk >= 2**14 and count <= 10**6
-        self.rungs = 24 if roomy else 4
-        self.slots = engine.advance(engine.start(count), high=-math.inf, rungs=self.rungs)
+        self.records = 24 if roomy else 4
+        self.slots = engine.advance(engine.start(count), high=-math.inf, records=self.records)
         self.tops, self.paused = np.full(count, -math.inf), np.zeros(count, bool)
         self._pauses = np.zeros(count, np.int64)  # since each path was branched
         self._survey(np.arange(count))
@@ -30,23 +30,23 @@ class Ladders:
             if not len(waiting):
                 return level
             self._pauses[waiting] += 1
-            if self._pauses[waiting].max() * self.rungs > self.engine.max_steps:
+            if self._pauses[waiting].max() * self.records > self.engine.max_steps:
                 raise self.engine.too_long()
-            self._climb(waiting, (waiting + 1) * self.rungs - 1, level)
+            self._climb(waiting, (waiting + 1) * self.records - 1, level)
 
     def branch(self, paths: np.ndarray, parents: np.ndarray, level: float) -> None:
         """Replace these paths by copies of the parents, up to their first state strictly over the level."""
         first = (self._guides()[parents] > level).argmax(axis=1)
         self.tops[paths], self._pauses[paths] = -math.inf, 0
-        self._climb(paths, parents * self.rungs + first, level)
+        self._climb(paths, parents * self.records + first, level)
 
     def ends(self, paths: np.ndarray) -> Particles:
         """The last states of finished paths."""
-        return self.slots.take(paths * self.rungs + np.isinf(self._guides()[paths]).argmax(axis=1))
+        return self.slots.take(paths * self.records + np.isinf(self._guides()[paths]).argmax(axis=1))
 
     def _climb(self, paths: np.ndarray, slots: np.ndarray, level: float) -> None:
-        climbed = self.engine.advance(self.slots, slots, high=level, rungs=self.rungs)
-        self.slots.put((paths[:, None] * self.rungs + np.arange(self.rungs)).ravel(), climbed)
+        climbed = self.engine.advance(self.slots, slots, high=level, records=self.records)
+        self.slots.put((paths[:, None] * self.records + np.arange(self.records)).ravel(), climbed)
         self._survey(paths)
 
     def _survey(self, paths: np.ndarray) -> None:
@@ -55,4 +55,4 @@ class Ladders:
         self.paused[paths] = np.isfinite(guides[:, -1])
 
     def _guides(self) -> np.ndarray:
-        return self.slots.guide.reshape(-1, self.rungs)
+        return self.slots.guide.reshape(-1, self.records)

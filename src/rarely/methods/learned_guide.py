@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rarely import checks, jit
-from rarely.engines.particles import Particles
+from rarely.backends.particles import Particles
 from rarely.models import states
 
 MOST_KNOTS = 64

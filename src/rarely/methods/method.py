@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rarely import checks
-from rarely.engines.supply import Supply
-from rarely.events import Event, Static
+from rarely.factory import EngineFactory
 from rarely.models.dynamic import Diffusion, Jump, Markov
 from rarely.models.inputs import Sampler
-from rarely.results.ledger import Run
+from rarely.problem import DynamicProblem, Kind, StaticProblem
+from rarely.results.run import Run
 
 MOST_PARTICLES = 10**8  # held at once; methods that work through chunks have no limit
 DEEPEST_LOG = -500 * np.log(10)  # adaptive levels give up under this probability
@@ -23,7 +23,7 @@ class Method:
 
     particles: int
 
-    _events: ClassVar[tuple[type[Event], ...]]
+    _kinds: ClassVar[tuple[Kind, ...]]
     _least_particles: ClassVar[int] = 1
     _holds_all: ClassVar[bool] = True  # are all the particles in memory together?
 
@@ -43,17 +43,17 @@ class Method:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
-    def _check(self, event: Any) -> None:
+    def _check(self, problem: Any) -> None:
         """Refuse, before any work, an event that these settings do not fit."""
-        if not isinstance(event, self._events):
-            kinds = " or ".join(kind.__name__ for kind in self._events)
-            raise TypeError(f"{type(self).__name__} is for {kinds} events, not for {type(event).__name__}")
-        if getattr(self, "proposal", None) is not None and hasattr(event, "model"):
+        if problem.kind not in self._kinds:
+            kinds = " or ".join(kind.value for kind in self._kinds)
+            raise TypeError(f"{type(self).__name__} is for {kinds} events, not for {problem.kind.value}")
+        if getattr(self, "proposal", None) is not None and isinstance(problem, DynamicProblem):
             arguments = {Markov: ("x", "t", "rng"), Diffusion: ("x", "t"), Jump: ("x",)}.get(
-                type(event.model)
+                type(problem.model)
             )
             if arguments is None:
-                raise TypeError(f"a {type(event.model).__name__} cannot take a proposal")
+                raise TypeError(f"a {type(problem.model).__name__} cannot take a proposal")
             checks.function("proposal", self._proposal, *arguments)
 
     @property
@@ -61,7 +61,7 @@ class Method:
         """What the engine moves particles by, if not the model itself."""
         return getattr(self, "proposal", None)
 
-    def _prepare(self, supply: Supply) -> "Method":
+    def _prepare(self, factory: EngineFactory) -> "Method":
         """Settle, once for all runs, whatever must be learned from the model."""
         return self
 
@@ -75,11 +75,15 @@ class Hybrid(Method):
 
     proposal: Any = field(default=None, kw_only=True)
 
-    def _check(self, event: Any) -> None:
-        super()._check(event)
-        if isinstance(event, Static) and self.proposal is not None:
+    def _check(self, problem: Any) -> None:
+        super()._check(problem)
+        if isinstance(problem, StaticProblem) and self.proposal is not None:
             raise TypeError("splitting a Static event takes no proposal: give it to ImportanceSampling")
-        if isinstance(event, Static) and isinstance(event.inputs, Sampler) and not event.inputs._can_move:
+        if (
+            isinstance(problem, StaticProblem)
+            and isinstance(problem.inputs, Sampler)
+            and not problem.inputs._can_move
+        ):
             raise TypeError(
                 f"{type(self).__name__} moves the inputs: give the Sampler a log_density or a kernel"
             )
@@ -93,20 +97,20 @@ def ordered_levels(levels: Any) -> tuple[float, ...]:
     return levels
 
 
-def heights(levels: tuple[float, ...], event: Any) -> np.ndarray:
+def heights(levels: tuple[float, ...], problem: Any) -> np.ndarray:
     """The intermediate levels as values of the guide. Without a guide, users give them as scores."""
-    guided = getattr(event, "guide", None) is not None
-    values = np.array(levels) * (1.0 if guided else event._sign)
+    guided = problem.guide is not None
+    values = np.array(levels) * (1.0 if guided else problem.sign)
     if (np.diff(values) <= 0).any():
-        order = "increase" if guided or event._sign > 0 else "decrease"
+        order = "increase" if guided or problem.sign > 0 else "decrease"
         raise ValueError(f"levels must {order}, toward the threshold, not {levels}")
     if guided:
         return values
-    if (values > event._sign * event._threshold).any():
+    if (values > problem.sign * problem.threshold).any():
         raise ValueError(
-            f"levels must not lie past the threshold {event._threshold:g}, as {levels[-1]:g} does"
+            f"levels must not lie past the threshold {problem.threshold:g}, as {levels[-1]:g} does"
         )
-    return values[values < event._target]
+    return values[values < problem.target]
 
 
 def just_under(levels: Any) -> Any:

@@ -8,25 +8,26 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from rarely.engines.supply import Supply
-from rarely.events import Endpoint, Hitting, Static, SteadyState
+from rarely.factory import EngineFactory
 from rarely.methods.method import Method
 from rarely.methods.restart import unsplit
 from rarely.methods.static.sampling import Samples, check_proposal, weighted_samples
-from rarely.results.ledger import Ledger, Run, dealt
+from rarely.problem import Kind, StaticProblem
+from rarely.results.run import Run, eve_indices
+from rarely.smc.accumulator import Accumulator
 
 
 @dataclass(frozen=True, repr=False)
 class MonteCarlo(Method):
     """The share of independent particles that end in the event; for a SteadyState, of their time."""
 
-    _events = (Hitting, Endpoint, Static, SteadyState)
+    _kinds = (Kind.HITTING, Kind.ENDPOINT, Kind.STATIC, Kind.STEADY_STATE)
     _holds_all = False
 
-    def _prepare(self, supply: Supply) -> Method:
-        if isinstance(supply.event, SteadyState):
-            return unsplit(self.particles, supply)
-        return Samples(self.particles) if isinstance(supply.event, Static) else self
+    def _prepare(self, factory: EngineFactory) -> Method:
+        if factory.problem.kind is Kind.STEADY_STATE:
+            return unsplit(self.particles, factory)
+        return Samples(self.particles) if isinstance(factory.problem, StaticProblem) else self
 
     def _run(self, engine: Any) -> Run:
         return _independent(engine, self.particles).close(counted=True)
@@ -44,7 +45,7 @@ class ImportanceSampling(Method):
 
     proposal: Any
 
-    _events = (Hitting, Endpoint, Static)
+    _kinds = (Kind.HITTING, Kind.ENDPOINT, Kind.STATIC)
     _holds_all = False
 
     def __post_init__(self) -> None:
@@ -52,23 +53,25 @@ class ImportanceSampling(Method):
         if self.proposal is None:
             raise TypeError("ImportanceSampling needs a proposal; without one, use MonteCarlo")
 
-    def _check(self, event: Any) -> None:
-        super()._check(event)
-        if isinstance(event, Static):
-            check_proposal(self.proposal, event)
+    def _check(self, problem: Any) -> None:
+        super()._check(problem)
+        if isinstance(problem, StaticProblem):
+            check_proposal(self.proposal, problem)
 
-    def _prepare(self, supply: Supply) -> Method:
-        if isinstance(supply.event, Static):
-            return weighted_samples(self.particles, self.proposal, supply)
+    def _prepare(self, factory: EngineFactory) -> Method:
+        if isinstance(factory.problem, StaticProblem):
+            return weighted_samples(self.particles, self.proposal, factory)
         return self
 
     def _run(self, engine: Any) -> Run:
         return _independent(engine, self.particles).close()
 
 
-def _independent(engine: Any, particles: int) -> Ledger:
-    ledger = Ledger(engine, particles, independent=True)
+def _independent(engine: Any, particles: int) -> Accumulator:
+    accumulator = Accumulator(engine, particles, independent=True)
     for first in range(0, particles, engine.chunk):
         count = min(engine.chunk, particles - first)
-        ledger.end(engine.advance(engine.start(count)), -math.log(particles), dealt(particles, first, count))
-    return ledger
+        accumulator.end(
+            engine.advance(engine.start(count)), -math.log(particles), eve_indices(particles, first, count)
+        )
+    return accumulator

@@ -15,15 +15,16 @@ from typing import Any
 import numpy as np
 
 from rarely import checks
-from rarely.engines.engine import Engine
-from rarely.engines.lookahead import Lookahead
-from rarely.engines.supply import PREPARATION, Supply
-from rarely.events import SteadyState
+from rarely.factory import PREPARATION, EngineFactory
 from rarely.methods.fixed_splitting import checked_factors, factors_for
 from rarely.methods.method import Method, heights, ordered_levels
 from rarely.methods.retrials import Stretch, Trials
 from rarely.methods.settling import Settled, on_grid, settle
-from rarely.results.ledger import Ledger, Run, dealt
+from rarely.problem import Kind
+from rarely.results.run import Run, eve_indices
+from rarely.smc.accumulator import Accumulator
+from rarely.smc.engine import Engine
+from rarely.smc.lookahead import Lookahead
 
 PLAIN_WINDOW = 2.0  # burn-ins; with no splitting, a shorter window would cost less than its burn-in
 _USUAL = 0.75  # a level that the model is beyond for more of its time starts no excursion
@@ -45,7 +46,7 @@ class Restart(Method):
     window: float | None = None
     lookahead: tuple[float, ...] | None = None
 
-    _events = (SteadyState,)
+    _kinds = (Kind.STEADY_STATE,)
     _holds_all = False
 
     def __post_init__(self) -> None:
@@ -63,40 +64,40 @@ class Restart(Method):
     def _proposal(self) -> Lookahead | None:
         return None if self.lookahead is None else Lookahead(self.lookahead)
 
-    def _check(self, event: Any) -> None:
-        super()._check(event)
+    def _check(self, problem: Any) -> None:
+        super()._check(problem)
         if self.lookahead is not None:
-            if event.guide is not None:
+            if problem.guide is not None:
                 raise ValueError("lookahead would replace the event's own guide: leave out one of the two")
-            event = replace(event, guide=lambda x, t: 0.0)  # the levels are then not scores
-        factors_for(self.factors, heights(self.levels, event))
+            problem = replace(problem, guide=lambda x, t: 0.0)  # the levels are then not scores
+        factors_for(self.factors, heights(self.levels, problem))
 
-    def _prepare(self, supply: Supply) -> "Restart":
+    def _prepare(self, factory: EngineFactory) -> "Restart":
         if self.burn_in is not None and self.window is not None:
             return self
-        engine = supply.scout(PREPARATION, self._proposal)
-        settled, levels = steady_state(engine), heights(self.levels, engine.event)
+        engine = factory.pilot_engine(PREPARATION, self._proposal)
+        settled, levels = steady_state(engine), heights(self.levels, engine.problem)
         usual = np.count_nonzero(levels <= np.quantile(settled.particles.guide, 1 - _USUAL, method="lower"))
         factors = tuple(factors_for(self.factors, levels)[usual:].tolist())
         return timed(
-            replace(self, levels=self.levels[usual : len(levels)], factors=factors), settled, supply.event
+            replace(self, levels=self.levels[usual : len(levels)], factors=factors), settled, factory.problem
         )
 
     def _run(self, engine: Any) -> Run:
         assert self.burn_in is not None and self.window is not None
-        model, levels = engine.event.model, heights(self.levels, engine.event)
-        window = float(on_grid(engine, model._clock(self.window)))
+        problem, levels = engine.problem, heights(self.levels, engine.problem)
+        window = float(on_grid(engine, problem.clock(self.window)))
         trials = Trials(engine, levels, factors_for(self.factors, levels), window)
         log_weights = trials.log_weights - math.log(self.particles * window)
-        ledger = Ledger(engine, self.particles)
+        accumulator = Accumulator(engine, self.particles)
         for first in range(0, self.particles, engine.chunk):
             count = min(engine.chunk, self.particles - first)
             # The windows open at random times, or a periodic model would be seen in one phase.
-            opening = on_grid(engine, model._clock(self.burn_in) * engine.rng.uniform(1.0, 2.0, count))
-            groups = dealt(self.particles, first, count)
+            opening = on_grid(engine, problem.clock(self.burn_in) * engine.rng.uniform(1.0, 2.0, count))
+            groups = eve_indices(self.particles, first, count)
             for stretch in trials.follow(engine.advance(engine.start(count), until=opening)):
-                _record(ledger, stretch, log_weights, groups)
-        return ledger.close()
+                _record(accumulator, stretch, log_weights, groups)
+        return accumulator.close()
 
 
 def steady_state(engine: Engine) -> Settled:
@@ -105,28 +106,28 @@ def steady_state(engine: Engine) -> Settled:
     return settled
 
 
-def timed(method: Restart, settled: Settled, event: Any) -> Restart:
+def timed(method: Restart, settled: Settled, problem: Any) -> Restart:
     """With the burn-in and the window that were left out."""
-    burn_in, window = settled.burn_in * event.model.dt, method.window or settled.window * event.model.dt
+    burn_in, window = settled.burn_in * problem.dt, method.window or settled.window * problem.dt
     return replace(method, burn_in=burn_in if method.burn_in is None else method.burn_in, window=window)
 
 
-def unsplit(particles: int, supply: Supply) -> Restart:
+def unsplit(particles: int, factory: EngineFactory) -> Restart:
     """Plain Monte Carlo. One level, with no retrials, lets a rare and slow excursion count whole."""
-    engine = supply.scout(PREPARATION)
+    engine = factory.pilot_engine(PREPARATION)
     settled = steady_state(engine)
     level = np.nextafter(np.quantile(settled.particles.guide, 1 - _UNUSUAL, method="higher"), math.inf)
-    rare = np.mean(settled.particles.score >= supply.event._target) < _UNUSUAL / 2
+    rare = np.mean(settled.particles.score >= factory.problem.target) < _UNUSUAL / 2
     levels = (engine.shown_level(float(level)),) if rare and settled.forgets and level < math.inf else ()
-    window = PLAIN_WINDOW * settled.burn_in * supply.event.model.dt
-    return timed(Restart(particles, levels, 1, window=window), settled, supply.event)
+    window = PLAIN_WINDOW * settled.burn_in * factory.problem.dt
+    return timed(Restart(particles, levels, 1, window=window), settled, factory.problem)
 
 
-def _record(ledger: Ledger, stretch: Stretch, log_weights: np.ndarray, groups: np.ndarray) -> None:
+def _record(accumulator: Accumulator, stretch: Stretch, log_weights: np.ndarray, groups: np.ndarray) -> None:
     moved, depths, roots, _, sampled, spans = stretch
     if len(past := np.flatnonzero(moved.tally)):
-        ledger.gain(log_weights[depths[past]] + np.log(moved.tally[past]), groups[roots[past]])
+        accumulator.gain(log_weights[depths[past]] + np.log(moved.tally[past]), groups[roots[past]])
     scores, weights = moved.score[sampled], log_weights[depths[sampled]] + np.log(spans)
-    ledger.seen(scores, weights, groups[roots[sampled]])
-    if ledger.engine.paths and (inside := scores >= ledger.engine.event._target).any():
-        ledger.offer(moved, sampled[inside], weights[inside], groups[roots[sampled[inside]]])
+    accumulator.seen(scores, weights, groups[roots[sampled]])
+    if accumulator.engine.paths and (inside := scores >= accumulator.engine.problem.target).any():
+        accumulator.offer(moved, sampled[inside], weights[inside], groups[roots[sampled[inside]]])

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely.engines.engine import Engine
-from rarely.engines.particles import Particles
+from rarely.backends.particles import Particles
 from rarely.errors import ModelError, brief
 from rarely.methods.fixed_splitting import Backlog, Census, Waiting
 from rarely.methods.method import just_under
-from rarely.methods.selection import randomly_rounded
 from rarely.methods.settling import on_grid
-from rarely.models.dynamic import Jump
+from rarely.smc.engine import Engine
+from rarely.smc.resampling import randomly_rounded
 
 _LONG_OVERTIME = 32  # windows; a trial that outlasts its window by more is suspected of never ending
 _PROBE_STEPS = 0.02  # the share of the limit on a path's length that it then gets to come back
@@ -100,7 +99,7 @@ class Trials:
 
     def _probe(self, trial: Particles) -> None:
         engine = self.engine
-        at_least = 0 if isinstance(engine.event.model, Jump) else 4 * self._suspect
+        at_least = 0 if engine.problem.continuous_time else 4 * self._suspect
         steps = math.ceil(min(max(_PROBE_STEPS * engine.max_steps, at_least), engine.max_steps))
         later = engine.advance(trial, low=self.lows[1], steps=steps)
         if later.guide[0] < self.lows[1] and later.clock[0] < math.inf:
@@ -123,7 +122,7 @@ class _Ticks:
 
     def __init__(self, engine: Engine, depths: int, window: float) -> None:
         self._engine, self._longest = engine, window / 8
-        self._continuous = isinstance(engine.event.model, Jump)
+        self._continuous = engine.problem.continuous_time
         self._time = np.full(depths, 1e-9 * window if self._continuous else 1.0)
         self._crossings = np.ones(depths)
 

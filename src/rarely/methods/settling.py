@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarely.engines.engine import Engine
-from rarely.engines.particles import Particles
+from rarely.backends.particles import Particles
 from rarely.errors import ModelError
 from rarely.models import states
-from rarely.models.dynamic import Jump
+from rarely.smc.engine import Engine
 
 
 class _Effort(NamedTuple):
@@ -98,7 +97,7 @@ def settle(engine: Engine) -> Settled | None:
 def changes_by(engine: Engine, settled: Settled, clock: float) -> bool:
     """Is the steady state another one at this later clock?"""
     now, count = settled.particles, len(settled.particles)
-    if isinstance(engine.event.model, Jump):
+    if engine.problem.continuous_time:
         return False
     later = now.take(np.arange(count))
     later.clock[:] = on_grid(engine, min(clock, _LATEST) * engine.rng.uniform(0.5, 1.0, count))
@@ -112,12 +111,12 @@ def changes_by(engine: Engine, settled: Settled, clock: float) -> bool:
 
 def on_grid(engine: Engine, clocks: Any) -> Any:
     """The first clocks, from these on, at which the model has a state."""
-    return clocks if isinstance(engine.event.model, Jump) else np.ceil(clocks)
+    return clocks if engine.problem.continuous_time else np.ceil(clocks)
 
 
 def _first_look(engine: Engine, particles: Particles) -> float:
     """About the time of one step."""
-    if not isinstance(engine.event.model, Jump):
+    if not engine.problem.continuous_time:
         return 1.0
     clocks = engine.advance(particles, steps=1).clock
     clocks = clocks[(clocks > 0) & (clocks < 1e200)]
@@ -156,7 +155,7 @@ class _Looks:
         self._cut_short = bool((after.clock[alive] < until[alive]).any())
         time = max((after.clock - before.clock).sum(), 1e-300)
         self.call_rate, self.hit_rate = calls / time, (count - len(alive)) / time
-        self.steps += max(calls / count - isinstance(engine.event.model, Jump), 0.0)  # one call only waits
+        self.steps += max(calls / count - engine.problem.continuous_time, 0.0)  # one call only waits
         self.busy_at = self.busy_at or self.span * (self.steps >= _BUSY)
         kept = np.append(alive, engine.rng.choice(alive, count - len(alive)))
         self.particles, self._origins = after.take(kept), self._origins[kept]
@@ -182,12 +181,12 @@ class _Looks:
         return max(self.remembered_at[features].max(initial=0.0), self.span / 4, 1e-300)
 
     def failure(self) -> Unsettled:
-        event, (last, now) = self.engine.event, self._seen
+        problem, (last, now) = self.engine.problem, self._seen
         with np.errstate(invalid="ignore"):
             rose = np.mean(now[:, 0] > last[:, 0]) - np.mean(now[:, 0] < last[:, 0])
-        trend = "spreading" if abs(rose) < 0.3 else "rising" if rose * event._sign > 0 else "falling"
+        trend = "spreading" if abs(rose) < 0.3 else "rising" if rose * problem.sign > 0 else "falling"
         cause = "the state has overflowed" if self.overflowed else f"the score is still {trend}"
-        seen = f"{cause} at time {self.span * event.model.dt:.3g}, after {self.steps:,.0f} steps a path"
+        seen = f"{cause} at time {self.span * problem.dt:.3g}, after {self.steps:,.0f} steps a path"
         failure = Unsettled(
             f"the model reaches no steady state: {seen}. Check that it is stable (a queue must be served "
             "faster than it fills). If it is only slow, give Restart a long burn_in= and window="

@@ -9,7 +9,6 @@ import numpy as np
 
 from rarely import checks
 from rarely.models import states
-from rarely.models.lattice import relative_rounding, rounds_in_sums
 
 MODES = ("auto", "compiled", "vectorized", "python")
 
@@ -30,12 +29,6 @@ class Model:
             checks.function("start", self.start, "rng")
         elif states.is_numeric(self.start) and np.isnan(np.asarray(self.start, complex)).any():
             raise ValueError(f"start must not hold NaN, but is {self.start!r}")
-
-    def _clock(self, time: float) -> float:
-        """A time in steps, where 0.3 / 0.1 is 3 and not 2.9999999999999996, in single precision too."""
-        steps = float(time) / float(self.dt)
-        rounding = max(relative_rounding(time), relative_rounding(self.dt), 1e-9)
-        return float(round(steps)) if abs(steps - round(steps)) <= rounding * steps else steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,19 +96,12 @@ class Jump(Model):
         if not callable(self.start):
             self._table(as_vector(self.start).size)
 
-    @property
-    def _has_fractions(self) -> bool:
-        return rounds_in_sums(np.asarray(self.moves))
-
     def _table(self, size: int) -> np.ndarray:
         """One row a move, for a state of this size."""
         table = np.asarray(self.moves).reshape(len(self.moves), -1)
         if table.shape[1] != size:
             raise ValueError(f"each of moves has {table.shape[1]} numbers, but the state has {size}")
         return table
-
-    def _clock(self, time: float) -> float:
-        return float(time)
 
 
 def as_vector(state: Any) -> np.ndarray:

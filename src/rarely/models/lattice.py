@@ -29,6 +29,13 @@ def relative_rounding(value: Any) -> float:
     return _SINGLE if (mantissa * 2**24).is_integer() and not (mantissa * 2**16).is_integer() else _DOUBLE
 
 
+def in_steps(time: float, dt: float) -> float:
+    """A time in steps, where 0.3 / 0.1 is 3 and not 2.9999999999999996, in single precision too."""
+    steps = float(time) / float(dt)
+    rounding = max(relative_rounding(time), relative_rounding(dt), 1e-9)
+    return float(round(steps)) if abs(steps - round(steps)) <= rounding * steps else steps
+
+
 def as_meant(values: np.ndarray) -> np.ndarray:
     """Fractions in double precision, without the rounding that single precision or a sum left in them."""
     distinct, places = np.unique(values.astype(float), return_inverse=True)

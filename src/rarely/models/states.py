@@ -91,3 +91,8 @@ def _numbers_in(state: Any) -> list[Any]:
 def is_real(state: Any) -> bool:
     """Can this state be its own score?"""
     return isinstance(state, Number | np.bool_) and not isinstance(state, complex)
+
+
+def check_is_a_score(state: Any) -> None:
+    if not is_real(state):
+        raise TypeError(f"give a score: a state of type {type(state).__name__} is not a real number")

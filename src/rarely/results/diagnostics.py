@@ -6,8 +6,8 @@ import numpy as np
 
 from rarely.flags import Doubt, recognised
 from rarely.gathering import OF_ONE_CALL
-from rarely.results.ledger import FEW_CARRIERS
 from rarely.results.pool import MANY_RUNS, Pool
+from rarely.results.run import SMALL_EFFECTIVE_SIZE
 from rarely.results.spread import Precision
 
 _FEW_WEIGHTS = 20.0
@@ -24,18 +24,19 @@ def doubts(pool: Pool, precision: Precision, sign: float, if_unreached: str = ON
         return found
     if precision.log_value == -math.inf:
         return [_never_reached(pool, sign, if_unreached), *found]
-    carriers, run = precision.carriers, pool.first[0]
+    effective_size, run = precision.effective_size, pool.first[0]
     if precision.trials:
         return found
-    if run.independent and carriers < _FEW_WEIGHTS and carriers < len(pool) * run.particles / 2:
+    if run.independent and effective_size < _FEW_WEIGHTS and effective_size < len(pool) * run.particles / 2:
         found.append(
             Doubt(
                 "few-weights",
-                f"A few weights carry the estimate, about {carriers:.1f} in effect, so larger ones may have "
+                f"A few weights carry the estimate, about {effective_size:.1f} in effect, so larger ones "
+                "may have "
                 "been missed. Use more particles, or a proposal that is closer to the event and wider.",
             )
         )
-    elif len(pool) >= MANY_RUNS and (runs := _effective_runs(pool)) < FEW_CARRIERS:
+    elif len(pool) >= MANY_RUNS and (runs := _effective_runs(pool)) < SMALL_EFFECTIVE_SIZE:
         found.append(
             Doubt(
                 "few-runs",
@@ -43,11 +44,12 @@ def doubts(pool: Pool, precision: Precision, sign: float, if_unreached: str = ON
                 "low. Use more particles in each run, or a better guide.",
             )
         )
-    elif carriers < FEW_CARRIERS and precision.log_value < 0:
+    elif effective_size < SMALL_EFFECTIVE_SIZE and precision.log_value < 0:
         found.append(
             Doubt(
                 "few-ancestors",
-                f"The genealogy has collapsed: the estimate descends from about {carriers:.1f} independent "
+                f"The genealogy has collapsed: the estimate descends from about {effective_size:.1f} "
+                "independent "
                 "ancestors, too few for an error bar. Use more particles or more runs, or a better guide.",
             )
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from rarely.flags import Doubt, flags_of
 from rarely.results.shown import Shown
-from rarely.results.spread import LEAST_FREEDOM, freedom, log_margins, quantile_of_t
+from rarely.results.spread import LEAST_FREEDOM, degrees_of_freedom, log_margins, quantile_of_t
 from rarely.results.versions import versions
 
 REACHES = np.arange(1, 301) / 50  # in standard deviations of a normal law: the columns of `_bounds`
@@ -29,7 +29,7 @@ class Estimate(Shown):
     seconds: float = 0.0
     method: Any = None
     seed: int | None = None
-    _freedom: Any = field(default=math.inf, kw_only=True)
+    _degrees_of_freedom: Any = field(default=math.inf, kw_only=True)
     _lognormal: bool = field(default=False, kw_only=True)
     _bounds: np.ndarray | None = field(default=None, kw_only=True)  # of an interval with no formula
     _versions: dict[str, str] = field(default_factory=versions, kw_only=True)
@@ -55,9 +55,9 @@ class Estimate(Shown):
             column = np.searchsorted(REACHES[:-1], quantile_of_t(math.inf, confidence))
             return plain(self._bounds[0, column]), plain(self._bounds[1, column])
         if self._lognormal:
-            under, over = log_margins(self.relative_error**2, self._freedom, confidence)
+            under, over = log_margins(self.relative_error**2, self._degrees_of_freedom, confidence)
             return plain(self.value * np.exp(under)), plain(self.value * np.exp(over))
-        margin = quantile_of_t(self._freedom, confidence) * self.error
+        margin = quantile_of_t(self._degrees_of_freedom, confidence) * self.error
         return plain(self.value - margin), plain(self.value + margin)
 
     def __float__(self) -> float:
@@ -85,27 +85,30 @@ def weighted_mean(
     shares = np.bincount(index, weights)
     pulls = np.zeros((len(shares), *values.shape[1:]))
     np.add.at(pulls, index, ((values - mean).T * weights).T)
-    carriers = 1 / float(shares @ shares)
-    warnings = () if carriers >= 5 else (_few_lines(carriers),)
+    effective_size = 1 / float(shares @ shares)
+    warnings = () if effective_size >= 5 else (_few_lines(effective_size),)
     if len(shares) < 2:
         return Estimate(plain(mean), plain(mean * 0 + math.inf), description, warnings)
     # Each pull is measured from a mean that its own cluster helped to make.
     squares = (pulls.T**2 / np.maximum(1 - shares, 1e-12)).T
     variance = squares.sum(axis=0)
     relative = np.divide(squares, variance, out=np.zeros_like(squares), where=variance > 0)
-    degrees = freedom(relative.sum(axis=0), (relative**2).sum(axis=0), len(shares))
-    degrees = np.maximum(np.minimum(degrees, 2 * carriers - 1), LEAST_FREEDOM)
-    return Estimate(plain(mean), plain(np.sqrt(variance)), description, warnings, _freedom=plain(degrees))
+    degrees = degrees_of_freedom(relative.sum(axis=0), (relative**2).sum(axis=0), len(shares))
+    degrees = np.maximum(np.minimum(degrees, 2 * effective_size - 1), LEAST_FREEDOM)
+    return Estimate(
+        plain(mean), plain(np.sqrt(variance)), description, warnings, _degrees_of_freedom=plain(degrees)
+    )
 
 
 def plain(value: Any) -> Any:
     return float(value) if np.ndim(value) == 0 else value
 
 
-def _few_lines(carriers: float) -> Doubt:
+def _few_lines(effective_size: float) -> Doubt:
     return Doubt(
         "few-paths",
-        f"only about {carriers:.1f} independent lines carry this mean. Use more runs, particles or paths.",
+        f"only about {effective_size:.1f} independent lines carry this mean. "
+        "Use more runs, particles or paths.",
     )
 
 

@@ -15,12 +15,20 @@ from scipy import special
 
 from rarely.results import paths
 from rarely.results.curves import Law
-from rarely.results.ledger import STAGE, Run, group_sizes
+from rarely.results.run import STAGE, Run, group_sizes
 from rarely.results.sketch import Outcomes, Sketch
-from rarely.results.spread import GROUPS, Precision, freedom, group_spread
+from rarely.results.spread import GROUPS, Precision, degrees_of_freedom, group_spread
 
 MANY_RUNS = 20
-_NUMBERS = ("log_probability", "variance", "freedom", "concentration", "fourths", "log_ceiling", "calls")
+_NUMBERS = (
+    "log_probability",
+    "variance",
+    "degrees_of_freedom",
+    "concentration",
+    "fourths",
+    "log_ceiling",
+    "calls",
+)
 
 
 class Pool:
@@ -29,7 +37,7 @@ class Pool:
         self.caution = 1.0  # a factor on the variance: see GuidedSplitting
         self.first: list[Run] = []  # whole, while there are few
         self.notes: dict[str, int] = {}  # how many runs made each
-        self.lowest, self.highest, self.hits, self.calls, self.legs = math.inf, -math.inf, 0, 0, 0
+        self.lowest, self.highest, self.hits, self.calls, self.propagations = math.inf, -math.inf, 0, 0, 0
         self._numbers: list[tuple[float, ...]] = []
         self._durations: list[float] = []
         self._by_run = Outcomes(target)
@@ -46,7 +54,7 @@ class Pool:
         self._durations.append(run.durations.sum())
         self.lowest, self.highest = min(self.lowest, run.lowest), max(self.highest, run.highest)
         self.hits += run.hits or 0
-        self.calls, self.legs = self.calls + run.calls, self.legs + run.legs
+        self.calls, self.propagations = self.calls + run.calls, self.propagations + run.propagations
         for note in run.notes:
             self.notes[note] = self.notes.get(note, 0) + 1
         self._candidates += [one._replace(path=replace(one.path, _run=index)) for one in run.candidates]
@@ -88,7 +96,7 @@ class Pool:
             return Precision(exact, variance, math.inf, self.hits, log_ceiling, self.hits, trials)
         if model.independent and trials > 1:
             variance = (concentration - 1 / trials) * trials / (trials - 1)
-            degrees = freedom(concentration, shares**4 @ fourths, trials)
+            degrees = degrees_of_freedom(concentration, shares**4 @ fourths, trials)
         else:
             variance, degrees = _spread(shares, variances, freedoms)
         # Where every particle gave the same, the few that would not have are still to be allowed for.

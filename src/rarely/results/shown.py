@@ -7,7 +7,7 @@ from typing import Any
 class Shown:
     def save(self: Any, path: str | os.PathLike[str]) -> None:
         """Write one netCDF-4 file, for `rarely.load` and xarray. A failure leaves an earlier file whole."""
-        from rarely.results.storage.files import save
+        from rarely.io.results.files import save
 
         save(self, path)
 

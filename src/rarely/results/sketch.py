@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarely import jit
-from rarely.engines.particles import LARGEST
+from rarely.backends.particles import LARGEST
 from rarely.results.knots import located
 from rarely.results.spread import GROUPS
 from rarely.results.weights import exponentiate_from

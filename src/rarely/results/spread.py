@@ -24,10 +24,10 @@ def group_spread(shares: np.ndarray, sizes: np.ndarray) -> tuple[Any, Any]:
         return np.ones(shares.shape[:-1]), np.full(shares.shape[:-1], LEAST_FREEDOM)
     squares = (shares - sizes) ** 2
     total = squares.sum(axis=-1)
-    return total / (1 - sizes @ sizes), freedom(total, (squares**2).sum(axis=-1), count)
+    return total / (1 - sizes @ sizes), degrees_of_freedom(total, (squares**2).sum(axis=-1), count)
 
 
-def freedom(squares: Any, fourths: Any, count: float) -> Any:
+def degrees_of_freedom(squares: Any, fourths: Any, count: float) -> Any:
     """Degrees of freedom of a sum of `count` squared deviations, given the sum of their squares in turn."""
     scatter = np.maximum(fourths - squares**2 / count, 1e-300)
     return np.maximum(np.minimum(2 * squares**2 / scatter + (squares == 0) * count, count - 1), LEAST_FREEDOM)
@@ -70,8 +70,8 @@ class Precision:
 
     log_value: float
     variance: float  # relative
-    freedom: float
-    carriers: float  # the effective number of independent ancestors, or weights, behind the estimate
+    degrees_of_freedom: float
+    effective_size: float  # the effective number of independent ancestors, or weights, behind the estimate
     log_ceiling: float  # the probability that one hit would have stood for
     hits: int = 0  # these two are for plain Monte Carlo, whose interval is exact
     trials: int = 0
@@ -83,7 +83,7 @@ class Precision:
             return math.log(special.betaincinv(self.hits, misses + 1, miss)), math.log(high)
         if self.log_value == -math.inf:
             return -math.inf, min(self.log_ceiling + math.log(unseen_count(confidence)), 0.0)
-        under, over = log_margins(self.variance, self.freedom, confidence)
+        under, over = log_margins(self.variance, self.degrees_of_freedom, confidence)
         return self.log_value + float(under), min(self.log_value + float(over), max(self.log_value, 0.0))
 
     @property

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarely.events import Hitting
 from rarely.methods.learned_guide import LearnedGuide, summed, term_table
 from rarely.methods.rounding import rounded, rounded_knots
+from rarely.problem import Kind
 from rarely.tuning.moves import Moves, informative
 from rarely.tuning.residuals import Residuals, line, telling_terms
 from rarely.tuning.warp import Warp
@@ -29,7 +29,7 @@ class Fit(NamedTuple):
     slopes: np.ndarray  # for each slice, how much of the index it remembers
 
 
-def fit_backward(event: Any, slices: list[Moves], count: int, depth: float, *, coordinates: bool) -> Fit:
+def fit_backward(problem: Any, slices: list[Moves], count: int, depth: float, *, coordinates: bool) -> Fit:
     """Guides for `count` slices. If the run died out early, its last slice stands in for the rest.
 
     `depth` is minus the log of the probability, as far as it is known.
@@ -38,10 +38,10 @@ def fit_backward(event: Any, slices: list[Moves], count: int, depth: float, *, c
     missing = count - len(slices)
     slices = [moves if len(moves.hit) > 1 else filled[-1] for moves in slices] + filled[-1:] * missing
     ramps = _ramps(slices) if coordinates else []
-    warp = Warp.suiting(event, slices) if not ramps else Warp()
-    slices, target = [warp.of_moves(moves) for moves in slices], float(warp.forth(event._target))
+    warp = Warp.suiting(problem, slices) if not ramps else Warp()
+    slices, target = [warp.of_moves(moves) for moves in slices], float(warp.forth(problem.target))
     index: Any = None  # coefficients of the ramps, or None for the guide itself
-    (knots, logs), aim = _soft_ending(slices, target, depth, own_guide=event.guide is not None), target
+    (knots, logs), aim = _soft_ending(slices, target, depth, own_guide=problem.guide is not None), target
     guides, noises, slopes = [], [], []
     for number, moves in enumerate(slices[::-1]):
         # At the deadline all that have not hit count as failed; their scores tell how near they came.
@@ -55,14 +55,14 @@ def fit_backward(event: Any, slices: list[Moves], count: int, depth: float, *, c
             aim += np.mean(here - old)
         slope = line(here[free], ahead[free])
         residuals = Residuals(here, ahead - slope * here, failed, moves.counts)
-        if number == 0 and event.guide is not None:
+        if number == 0 and problem.guide is not None:
             aim = (aim - residuals.mean) / slope if slope > 0 else here.max()
         new_knots = _knots(here, residuals, aim, (knots[-1] - residuals.mean) / slope if slope > 0 else aim)
         logs, noise = residuals.expected(new_knots, slope, knots, logs)
         knots = new_knots
-        if isinstance(event, Hitting):
+        if problem.kind is Kind.HITTING:
             logs = np.minimum(np.logaddexp(logs, _log_hit_shares(knots, here, moves.hit)), 0.0)
-            if index is None and event.guide is None:
+            if index is None and problem.guide is None:
                 logs[knots >= target] = 0.0
         # Variance is least when particles go by the root mean square of the next chance, not by its mean.
         shown = rounded_knots(warp.back(knots))

@@ -1,7 +1,7 @@
 """The method for an event that came without one."""
 
-from rarely.events import Static, SteadyState
 from rarely.methods.method import Method
+from rarely.problem import Kind, StaticProblem
 from rarely.tuning.dynamic import choose_dynamic
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.static.choice import choose_static
@@ -9,8 +9,8 @@ from rarely.tuning.steady import choose_steady
 
 
 def choose(pilot: Pilot) -> Method:
-    if isinstance(pilot.supply.event, SteadyState):
+    if pilot.factory.problem.kind is Kind.STEADY_STATE:
         return choose_steady(pilot)
-    if isinstance(pilot.supply.event, Static):
+    if isinstance(pilot.factory.problem, StaticProblem):
         return choose_static(pilot)
     return choose_dynamic(pilot)

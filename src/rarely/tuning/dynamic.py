@@ -3,11 +3,11 @@
 import math
 from contextlib import suppress
 
-from rarely.events import Hitting
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
+from rarely.problem import Kind
 from rarely.tuning.leaps import try_leaps
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.stationary import learn_stationary
@@ -25,8 +25,8 @@ def choose_dynamic(pilot: Pilot) -> Method:
     with suppress(Spent):
         few = trials.run(MonteCarlo(4))
         plain = trials.run(MonteCarlo(trials.affordable(300, 10 * few.run.calls / 4, least=4)))
-        event = trials.event
-        is_decided = not event._horizon or not (plain.run.calls or callable(event.model.start))
+        problem = trials.problem
+        is_decided = not problem.horizon or not (plain.run.calls or problem.random_start)
         if is_decided or plain.precision.hits >= max(_COMMON * plain.method.particles, 5):
             return _monte_carlo(trials, plain)
         calls_each = max(plain.run.calls / plain.method.particles, 1.0)
@@ -44,8 +44,8 @@ def choose_dynamic(pilot: Pilot) -> Method:
 
 
 def _learn(trials: Trials, calls_each: float) -> None:
-    event, noise = trials.event, _SLICE_NOISE[trials.mode]
-    hitting, has_deadline = isinstance(event, Hitting), math.isfinite(event._horizon)
+    problem, noise = trials.problem, _SLICE_NOISE[trials.mode]
+    hitting, has_deadline = problem.kind is Kind.HITTING, math.isfinite(problem.horizon)
     if hitting:
         learn_stationary(trials, calls_each, noise, insist=not has_deadline)
     if not has_deadline:
@@ -86,7 +86,7 @@ def _monte_carlo(trials: Trials, plain: Trial) -> Method:
 def _unlearned(trials: Trials) -> Method:
     """No trial saw the event. One more run says how far the particles get, or finds it after all."""
     last = trials.done[-1]
-    if isinstance(last.method, MonteCarlo) and isinstance(trials.event, Hitting):
+    if isinstance(last.method, MonteCarlo) and trials.problem.kind is Kind.HITTING:
         return AdaptiveSplitting(8, keep=0.5)  # the budget ended the pilot
     method = trials.sized(last, unit_variance=0.02 * last.method.particles)
     trials.pilot.patience = 1.0

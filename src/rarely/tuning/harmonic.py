@@ -103,8 +103,8 @@ def _coordinate_ramps(inputs: np.ndarray, rows: list[int]) -> list[tuple[float, 
     coarse = [
         ramps(row, [0.33, 0.67] if len(rows) == 1 else [0.5] * (len(rows) == 2)) for row in [0, *rows[:6]]
     ]
-    paired = [first + second for pair in combinations(coarse, 2) for first, second in product(*pair)]
-    return single + paired * (0 < len(rows) <= 6)
+    antithetic = [first + second for pair in combinations(coarse, 2) for first, second in product(*pair)]
+    return single + antithetic * (0 < len(rows) <= 6)
 
 
 def _features(ramps: list[tuple[float, ...]], inputs: np.ndarray) -> np.ndarray:

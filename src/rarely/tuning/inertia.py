@@ -6,10 +6,10 @@ model with normal noise, the fitted sum is the direction in which the chance of 
 
 import numpy as np
 
-from rarely.engines.engine import Engine
-from rarely.engines.sums import real_columns
 from rarely.methods.rounding import significant
 from rarely.methods.settling import Settled, on_grid
+from rarely.smc.engine import Engine
+from rarely.smc.sums import real_columns
 
 _WORTH_IT = 0.06  # the least share of the variance that the state must explain beyond the score
 _MOST_LAGS = 60
@@ -22,7 +22,7 @@ def lookahead_weights(engine: Engine, settled: Settled, unforeseen: float = 0.25
     columns = real_columns(now.states, engine.backend.example)
     places = settled.steady[settled.steady < columns.shape[1]][: len(now) // 16]
     inputs = np.column_stack([now.score, columns[:, places]])
-    if engine.event.guide is not None or len(places) < 2 or not (abs(inputs) < 1e150).all():
+    if engine.problem.guide is not None or len(places) < 2 or not (abs(inputs) < 1e150).all():
         return None
     units = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1.0)
     inputs = (inputs - inputs.mean(axis=0)) / units
@@ -44,7 +44,7 @@ def lookahead_weights(engine: Engine, settled: Settled, unforeseen: float = 0.25
         return None
     weights = np.zeros(columns.shape[1])
     slopes = np.where(abs(slopes) > _CLEAR * errors, slopes, 0.0) / units[kept]
-    weights[places[np.array(kept[1:]) - 1]] = engine.event._sign * slopes[1:] / slopes[0]
+    weights[places[np.array(kept[1:]) - 1]] = engine.problem.sign * slopes[1:] / slopes[0]
     return tuple(significant(weight, 2) for weight in np.trim_zeros(weights, "b")) or None
 
 

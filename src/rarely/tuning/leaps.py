@@ -20,16 +20,16 @@ _RARITY = 300  # about one heated draw in this many makes the event
 
 def try_leaps(trials: Trials) -> None:
     """Only where heat has found the event, and at a higher cost than this should have."""
-    event, steps = trials.event, math.ceil(trials.event._horizon)
+    problem, steps = trials.problem, math.ceil(trials.problem.horizon)
     hot = [trial for trial in trials.done if getattr(trial.method, "temperatures", None) and trial.found]
-    if not hot or not trials.heated_normals or event.guide is not None or steps > _MOST_STEPS:
+    if not hot or not trials.tempered_normals or problem.guide is not None or steps > _MOST_STEPS:
         return
     if any(trial.sound and trial.work < steps * (steps + _RARITY) and trial.heaviness < 0.5 for trial in hot):
         return
     lowest = hot[-1].run.lowest
-    if not -1e30 < lowest < event._target:
+    if not -1e30 < lowest < problem.target:
         return
-    knots = np.append(rounded_knots(np.linspace(lowest, event._target, 24))[:-1], event._target)
+    knots = np.append(rounded_knots(np.linspace(lowest, problem.target, 24))[:-1], problem.target)
     depth = significant(min(max(trial.run.log_probability for trial in hot), -1.0), 3)
     guide = LearnedGuide(tuple(knots), (depth,) * (len(knots) - 1) + (0.0,))
     temperature = max(hot[-1].method.temperatures)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarely.engines.particles import Particles
+from rarely.backends.particles import Particles
 from rarely.methods.learned_guide import inputs_of
 from rarely.models import states
 
@@ -34,13 +34,13 @@ class Recorder:
     It also keeps the `leaps` largest rises of the score in each slice, which a sample would miss.
     """
 
-    def __init__(self, event: Any, room: int, stride: int = 1, leaps: int = 0) -> None:
-        self._event, self._room, self._stride, self._seen = event, room, max(stride, 1), 0
+    def __init__(self, problem: Any, room: int, stride: int = 1, leaps: int = 0) -> None:
+        self._problem, self._room, self._stride, self._seen = problem, room, max(stride, 1), 0
         self._slices: list[Moves] = []
         self._size, self._leaps = 0, leaps
         self._gains, self.start_variance = np.zeros(_GAINS), 0.0
         # A user's guide is respected: only its scale is fitted.
-        self._with_coordinates = event.guide is None
+        self._with_coordinates = problem.guide is None
 
     def __call__(
         self,
@@ -68,7 +68,9 @@ class Recorder:
             counts = np.append(counts[: len(chosen) - len(leaps)], np.ones(len(leaps)))
         before, after = source.take(parents[chosen]), moved.take(chosen)
         reached = (
-            after.score if self._event.guide is None else np.where(after.undecided, after.guide, before.guide)
+            after.score
+            if self._problem.guide is None
+            else np.where(after.undecided, after.guide, before.guide)
         )
         inputs = self._inputs(before.guide, before.states), self._inputs(reached, after.states)
         self._slices.append(Moves(*inputs, after.score, after.hit, after.failed, log_weights[chosen], counts))
@@ -96,7 +98,7 @@ class Recorder:
             return []
         rows = {len(inputs) for moves in filled for inputs in moves[:2]}
         kept = rows.pop() if len(rows) == 1 else 1
-        usual = abs(self._event._target)
+        usual = abs(self._problem.target)
         tame = _tamer(np.concatenate([part[0] for moves in filled for part in moves[:2]]), usual)
         tame_score = _tamer(np.concatenate([moves.scores for moves in filled]), usual)
 

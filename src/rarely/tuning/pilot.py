@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from rarely.engines.supply import Supply
+from rarely.factory import EngineFactory
 from rarely.flags import Doubt
 from rarely.results.spread import Precision
 
@@ -12,9 +12,9 @@ SURE = 0.9999
 
 @dataclass
 class Pilot:
-    """A tuner takes its engines from `supply.scout()`, and returns a method with frozen settings."""
+    """A tuner takes its engines from `factory.pilot_engine()`, and returns a method with frozen settings."""
 
-    supply: Supply
+    factory: EngineFactory
     rtol: float | None  # None when a number of runs was asked for instead
     runs: int | None
     max_calls: int | None

@@ -11,8 +11,8 @@ from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.learned_guide import LearnedGuide
 from rarely.methods.rounding import rounded, rounded_knots
 from rarely.tuning.harmonic import fit_harmonic, slice_noise
-from rarely.tuning.heat import WORTH_A_TRIAL, best_temperatures
 from rarely.tuning.moves import Moves, Recorder, informative, joined
+from rarely.tuning.tempering import WORTH_A_TRIAL, best_temperatures
 from rarely.tuning.trials import Trial, Trials
 
 _LEAST_PARTICLES = 400
@@ -33,8 +33,8 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
         )
     if not scout.found:
         return []
-    guide = _from_levels(trials.event, scout)
-    reserve = _RESERVE if math.isinf(trials.event._horizon) else _RESERVE_WITH_DEADLINE
+    guide = _from_levels(trials.problem, scout)
+    reserve = _RESERVE if math.isinf(trials.problem.horizon) else _RESERVE_WITH_DEADLINE
     # A first guess, from the cost of a level; the trials correct it.
     depth = max(-scout.run.log_probability, 1.0)
     steps = math.ceil(min(scout.run.calls / scout.method.particles / depth**2, calls_each) / 4)
@@ -44,7 +44,7 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
     method, made = GuidedSplitting(particles, (guide,), steps=steps, reserve=reserve), []
     remembered, hot = None, list[Trial]()
     for number in range(_MOST_ROUNDS):
-        recorder = Recorder(trials.event, _KEPT_MOVES)
+        recorder = Recorder(trials.problem, _KEPT_MOVES)
         made.append(trial := trials.run(method, recorder))
         slices = recorder.slices()
         if not slices:
@@ -74,7 +74,9 @@ def learn_stationary(trials: Trials, calls_each: float, noise: float, *, insist:
 
 def _temperature(trials: Trials, steps: int, noise: float) -> float:
     """1, unless single steps are so noisy that drawing them wider promises much."""
-    (temperature,), (left,) = best_temperatures(np.array([noise]), np.array([trials.heated_normals * steps]))
+    (temperature,), (left,) = best_temperatures(
+        np.array([noise]), np.array([trials.tempered_normals * steps])
+    )
     return float(temperature) if WORTH_A_TRIAL * math.expm1(left) < math.expm1(noise) else 1.0
 
 
@@ -85,13 +87,13 @@ def _with_earlier(moves: Moves, earlier: Moves | None) -> Moves:
     return joined([moves, earlier.take(slice(None, None, 2))])
 
 
-def _from_levels(event: Any, scout: Trial) -> LearnedGuide:
+def _from_levels(problem: Any, scout: Trial) -> LearnedGuide:
     """The chance from a level is the whole probability over that of reaching the level."""
     stages = scout.run.stages
-    levels = stages["level"] * (event._sign if event.guide is None else 1.0)
+    levels = stages["level"] * (problem.sign if problem.guide is None else 1.0)
     logs = scout.run.log_probability - np.append(0.0, stages["log10"][:-1])[: len(stages)] * math.log(10)
-    if event.guide is None:
-        levels, logs = np.append(levels, event._target), np.append(logs, 0.0)
+    if problem.guide is None:
+        levels, logs = np.append(levels, problem.target), np.append(logs, 0.0)
     finite = abs(levels) < 1e300
     levels, logs = levels[finite], np.minimum(logs[finite], 0.0)
     if not len(levels):

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely.engines.engine import Engine
-from rarely.engines.lookahead import Lookahead
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.restart import PLAIN_WINDOW, Restart, steady_state
 from rarely.methods.rounding import significant
 from rarely.results.pool import Pool
 from rarely.results.spread import Precision
+from rarely.smc.engine import Engine
+from rarely.smc.lookahead import Lookahead
 from rarely.tuning.inertia import lookahead_weights
 from rarely.tuning.pilot import SURE, Pilot
 from rarely.tuning.steady_ladder import Ladder
@@ -59,13 +59,13 @@ def choose_steady(pilot: Pilot) -> Method:
 
 class _Tuner:
     def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.scout = pilot, pilot.supply.scout()
+        self.pilot, self.scout = pilot, pilot.factory.pilot_engine()
         self.settled, self.budget = steady_state(self.scout), _BUDGETS[self.scout.backend.mode]
         self.goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
 
     def choose(self) -> Method:
         settled, designs = self.settled, list[_Design]()
-        share = float(np.mean(settled.particles.score >= self.scout.event._target))
+        share = float(np.mean(settled.particles.score >= self.scout.problem.target))
         if share >= _NOT_RARE or not settled.forgets:
             return self._monte_carlo(settled.memory / max(share, _NOT_RARE))
         for weights in self._guides():
@@ -74,17 +74,17 @@ class _Tuner:
             if not designs and log_product < math.log(_WORTH_SPLITTING):
                 return self._monte_carlo(design.variance * math.exp(log_product))
             designs.append(self._tried(design))
-            if not designs[-1].is_poor or self._calls_left < 20 * self.pilot.supply.scouting_calls:
+            if not designs[-1].is_poor or self._calls_left < 20 * self.pilot.factory.preliminary_calls:
                 break
         best = min(designs, key=self._work)
         self.pilot.patience = _PATIENCE * max(best.variance / self.goal * best.calls, self.budget.least)
-        if best.precision is not None and not best.precision.carriers:
+        if best.precision is not None and not best.precision.effective_size:
             self.pilot.patience = 1.0  # no trial saw the event, so one large run is all that is worth making
         return self._sized(best, _RUNS * self.goal / 4**self.pilot.attempt, self.budget.least)
 
     @property
     def _calls_left(self) -> int:
-        return self.pilot.supply.max_calls - self.pilot.supply.scouting_calls
+        return self.pilot.factory.max_calls - self.pilot.factory.preliminary_calls
 
     def _guides(self) -> Iterator[tuple[float, ...] | None]:
         """The likeliest to do well first. None is the event's own."""
@@ -107,14 +107,14 @@ class _Tuner:
         """A trial can show that the variance is over a perfect guide's. It is too short to show less."""
         if self.scout.backend.mode == "python" and len(self.settled.steady) < 2:
             return design  # the calls are dear, and there is no other guide to try
-        method, pool = self._sized(design, _TRIAL_VARIANCE, 0), Pool(self.scout.event._target)
+        method, pool = self._sized(design, _TRIAL_VARIANCE, 0), Pool(self.scout.problem.target)
         pool.add(run := method._run(self._engine(method.lookahead)))
         precision = pool.precision()
-        time = method.particles * (method.window or 0.0) / self.scout.event.model.dt
+        time = method.particles * (method.window or 0.0) / self.scout.problem.dt
         # The spread between roots stops at 1 as they dwindle to one, and the truth does not.
         variance = max(min(run.variance / max(1 - run.variance, 0.1), 10.0) * time, design.variance)
-        variance = variance if precision.carriers else 10.0 * time
-        if precision.carriers >= 8:
+        variance = variance if precision.effective_size else 10.0 * time
+        if precision.effective_size >= 8:
             self.pilot.log_least = max(self.pilot.log_least, precision.log_interval(SURE)[0])
         return _Design(
             design.method, variance, run.calls / time, variance > _POOR * design.variance, precision
@@ -130,7 +130,7 @@ class _Tuner:
         time = min(
             max(design.variance / variance, least_calls / design.calls), self._most_calls / design.calls
         )
-        roots, dt = _roots(min(time / self.settled.window, self.scout.chunk // 4)), self.scout.event.model.dt
+        roots, dt = _roots(min(time / self.settled.window, self.scout.chunk // 4)), self.scout.problem.dt
         window, burn_in = max(self.settled.window, time / roots) * dt, self.settled.burn_in * dt
         return replace(design.method, particles=roots, burn_in=_rounded(burn_in), window=_rounded(window))
 
@@ -144,7 +144,7 @@ class _Tuner:
         return min(most, self._calls_left / (2 * (self.pilot.runs or _RUNS)))
 
     def _engine(self, weights: tuple[float, ...] | None) -> Engine:
-        return self.pilot.supply.scout(proposal=None if weights is None else Lookahead(weights))
+        return self.pilot.factory.pilot_engine(proposal=None if weights is None else Lookahead(weights))
 
 
 def _rounded(number: float) -> float:

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from rarely.engines.engine import Engine
-from rarely.engines.particles import Particles
+from rarely.backends.particles import Particles
 from rarely.methods.fixed_splitting import MOST_PATHS
 from rarely.methods.retrials import Trials
 from rarely.methods.rounding import significant
 from rarely.methods.settling import Settled, on_grid
+from rarely.smc.engine import Engine
 
 _CHANCE = 0.25  # of reaching a level from the one before
 _ENTRIES = 100  # to each level, in a round
@@ -72,7 +72,7 @@ class Ladder:
             moved = engine.advance(particles, under, high=median, steps=steps)
             if len(over := moved.guide[moved.guide > median]):
                 level = _tidy(median, over.min())
-                if engine.event.guide is None and level >= engine.event._target:
+                if engine.problem.guide is None and level >= engine.problem.target:
                     level = float(np.nextafter(median, math.inf))
                 time = np.minimum(moved.clock - particles.clock[under], 1e300 / len(under)).sum()
                 self._add(level, math.log(len(over) / (2 * time)))
@@ -114,7 +114,7 @@ class Ladder:
             risen.append(peaks[peaks > max(self.levels[-1], entered.guide.min())])
             copies, hits, count = copies + count, hits + dwelt, min(2 * count, engine.chunk // _RUNGS)
         peaks, log_flux, beyond = np.sort(np.concatenate(risen)), self._log_fluxes[-1], copies
-        ceiling = engine.event._target if engine.event.guide is None else math.inf
+        ceiling = engine.problem.target if engine.problem.guide is None else math.inf
         while len(higher := peaks[peaks > self.levels[-1]]) >= _ENOUGH and beyond * _CHANCE >= _ENOUGH:
             level = higher[-min(round(beyond * _CHANCE), len(higher))]
             if np.count_nonzero(higher >= level) > (beyond * math.sqrt(_CHANCE)) and level < higher[-_ENOUGH]:
@@ -136,11 +136,11 @@ class Ladder:
 def _climb(engine: Engine, particles: Particles, floor: float) -> tuple[np.ndarray, int]:
     """The highest guide of each before it falls under the floor, and how many are ever past the threshold."""
     peaks, going = particles.guide.copy(), np.arange(len(particles))
-    dwelt = particles.score >= engine.event._target
+    dwelt = particles.score >= engine.problem.target
     particles.tally[:] = 0.0
     while len(going):
         slots = engine.advance(
-            particles, low=floor, high=peaks[going], rungs=_RUNGS, steps=engine.max_steps // 50
+            particles, low=floor, high=peaks[going], records=_RUNGS, steps=engine.max_steps // 50
         )
         guides = slots.guide.reshape(-1, _RUNGS)
         rising = np.flatnonzero(guides[:, -1] > np.maximum(guides[:, :-1].max(axis=1), peaks[going]))

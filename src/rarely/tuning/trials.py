@@ -12,8 +12,8 @@ from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
-from rarely.results.ledger import Run
 from rarely.results.pool import Pool
+from rarely.results.run import Run
 from rarely.results.spread import Precision
 from rarely.tuning.moves import Recorder
 from rarely.tuning.pilot import SURE, Pilot
@@ -49,7 +49,7 @@ class Trial:
 
     @property
     def sound(self) -> bool:
-        return self.precision.carriers >= _SOUND_CARRIERS
+        return self.precision.effective_size >= _SOUND_CARRIERS
 
     @property
     def variance(self) -> float:
@@ -78,22 +78,22 @@ def caution_for(heaviness: float) -> float:
 
 class Trials:
     def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.supply, self.event = pilot, pilot.supply, pilot.supply.event
-        self.mode = self.supply.backend().mode
-        self.heated_normals: int = getattr(self.supply.backend(), "heated_normals", 0)
+        self.pilot, self.factory, self.problem = pilot, pilot.factory, pilot.factory.problem
+        self.mode = self.factory.backend().mode
+        self.tempered_normals: int = getattr(self.factory.backend(), "tempered_normals", 0)
         self.done: list[Trial] = []
-        self._began, self._earlier = time.perf_counter(), self.supply.scouting_calls
+        self._began, self._earlier = time.perf_counter(), self.factory.preliminary_calls
         self._goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
         # Each trial is to cost about 2% of the whole.
         self.variance = float(np.clip(50 * self._goal, 0.005, 0.06)) / 3**pilot.attempt
-        self.most_particles = 32 * self.supply.scout().chunk
+        self.most_particles = 32 * self.factory.pilot_engine().chunk
 
     @property
     def calls(self) -> int:
-        return self.supply.scouting_calls - self._earlier
+        return self.factory.preliminary_calls - self._earlier
 
     def run(self, method: Method, recorder: Recorder | None = None) -> Trial:
-        engine, began = self.supply.scout(), time.perf_counter()
+        engine, began = self.factory.pilot_engine(), time.perf_counter()
         whole = engine.allowance
         engine.allowance = min(whole, self._calls_left())
         try:
@@ -101,10 +101,10 @@ class Trials:
                 method._run(engine, recorder) if isinstance(method, GuidedSplitting) else method._run(engine)
             )
         except WorkStopped:
-            if engine.watch.halt[0] or engine.allowance == whole:
+            if engine.monitor.halt[0] or engine.allowance == whole:
                 raise
             raise Spent from None
-        pool = Pool(self.event._target)
+        pool = Pool(self.problem.target)
         pool.add(run)
         tails = (recorder.heaviness(), recorder.start_variance) if recorder else (0.0, 0.0)
         self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began, *tails))
@@ -117,9 +117,9 @@ class Trials:
         depth = -max(trial.run.log_probability for trial in self.done)
         hottest = significant(depth + _UNLIKELIER, 3) if depth < math.inf else None
         try:
-            return [self.run(replace(method, hottest=hottest), Recorder(self.event, 0))]
+            return [self.run(replace(method, hottest=hottest), Recorder(self.problem, 0))]
         except ModelError:
-            self.heated_normals = 0
+            self.tempered_normals = 0
             return []
 
     def affordable(self, particles: float, calls_each: float, least: int = 16) -> int:
@@ -168,7 +168,7 @@ class Trials:
         """Variance times calls. Falling short of what another trial has shown counts as variance too."""
         shortfall = max(self.pilot.log_least - trial.precision.log_interval(0.99)[1], 0.0)
         # A variance from few ancestors is likelier to be too small than too large.
-        doubt = 1 + 4 / max(trial.precision.carriers, 0.1)
+        doubt = 1 + 4 / max(trial.precision.effective_size, 0.1)
         return (trial.variance * doubt + math.expm1(min(2 * shortfall, 50.0))) * max(trial.run.calls, 1)
 
     def sized(self, trial: Trial, unit_variance: float | None = None) -> Any:
@@ -188,7 +188,7 @@ class Trials:
         parts = 1.3 * (pilot.runs or 4)
         if pilot.max_calls is not None:
             particles = min(
-                particles, (self.supply.max_calls - self.supply.scouting_calls) / calls_each / parts
+                particles, (self.factory.max_calls - self.factory.preliminary_calls) / calls_each / parts
             )
         if pilot.max_seconds is not None:
             left = pilot.max_seconds - (time.perf_counter() - self._began)
@@ -212,8 +212,8 @@ class Trials:
         return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)
 
     def _calls_left(self) -> Any:
-        earlier = self.supply.earlier_calls
-        left = earlier + (self.supply.max_calls - earlier) * _BUDGET_SHARE - self.supply.scouting_calls
+        earlier = self.factory.earlier_calls
+        left = earlier + (self.factory.max_calls - earlier) * _BUDGET_SHARE - self.factory.preliminary_calls
         if self.pilot.max_seconds is not None and self.done:
             seconds = self.pilot.max_seconds * _BUDGET_SHARE - (time.perf_counter() - self._began)
             left = min(left, seconds / self._seconds_a_call())

@@ -15,13 +15,13 @@ class Warp:
     sign: float = 0.0
 
     @classmethod
-    def suiting(cls, event: Any, slices: list[Moves]) -> "Warp":
+    def suiting(cls, problem: Any, slices: list[Moves]) -> "Warp":
         """Whichever leaves the size of a move less dependent on where it starts."""
-        logarithm = cls(float(np.sign(event._target)))
+        logarithm = cls(float(np.sign(problem.target)))
         same_sign = all(
             (logarithm.sign * np.append(moves.before[0], moves.scores) > 0).all() for moves in slices
         )
-        if event.guide is not None or not same_sign:
+        if problem.guide is not None or not same_sign:
             return cls()
         sample = [moves for moves in slices[:: 1 + len(slices) // 8] if len(moves.hit) > 200]
         return logarithm if logarithm._unevenness(sample) < 0.5 * cls()._unevenness(sample) - 0.02 else cls()

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarely.engines.static.chains import Chains
-from rarely.engines.static.engine import StaticEngine
 from rarely.methods.method import DEEPEST_LOG, Method
-from rarely.methods.static.ledger import StaticLedger
+from rarely.methods.static.accumulator import StaticAccumulator
 from rarely.methods.static.survey import Survey
-from rarely.results.ledger import Run, dealt
+from rarely.results.run import Run, eve_indices
+from rarely.smc.markov_moves import Chains
+from rarely.smc.static_engine import StaticEngine
 
 _MEMORIES = 8  # a copy moves for this many times the chain's memory
 _TELLING_DEPTH = 3.0  # by a probability of exp(-3) the routes have parted, and none is lost yet
@@ -30,9 +30,13 @@ class Rebirths(Method):
     survey: Survey
 
     def _run(self, engine: StaticEngine) -> Run:
-        count, target = self.particles, engine.event._target
-        ledger, groups, log_weight = StaticLedger(engine, count), dealt(count), -math.log(count)
-        ledger.notes += self.survey.notes
+        count, target = self.particles, engine.problem.target
+        accumulator, groups, log_weight = (
+            StaticAccumulator(engine, count),
+            eve_indices(count),
+            -math.log(count),
+        )
+        accumulator.notes += self.survey.notes
         states, ideal, one_way = engine.draw(count), 0.0, True
         scores = engine.scores(states)
         while scores.min() < target and scores.min() < scores.max() and log_weight > DEEPEST_LOG:
@@ -41,15 +45,18 @@ class Rebirths(Method):
             deaths, mourners = self._raise(engine, states, scores, groups, level)
             _, order, tied = np.unique(deaths, return_inverse=True, return_counts=True)
             log_weights = log_weight + np.append(0.0, np.cumsum(np.log1p(-tied / count)))
-            ledger.seen(deaths, log_weights[order], mourners)
-            ledger.redrawn(len(deaths))
+            accumulator.seen(deaths, log_weights[order], mourners)
+            accumulator.redrawn(len(deaths))
             if log_weight > -math.log(count) - _TELLING_DEPTH >= log_weights[-1]:
                 one_way = _lie_together(engine.backend.space.standardised(states))
             log_weight, ideal = log_weights[-1], ideal + np.log1p(tied / (count * (count - tied))).sum()
-            ledger.stage(engine.shown_level(level), log_weight + math.log(count), groups)
-        ledger.finish(states, scores, log_weight, groups)
-        ledger.least_variance, ledger.ideal = math.expm1(min(ideal, 100.0)), one_way and not self.survey.notes
-        return ledger.close()
+            accumulator.stage(engine.shown_level(level), log_weight + math.log(count), groups)
+        accumulator.finish(states, scores, log_weight, groups)
+        accumulator.least_variance, accumulator.ideal = (
+            math.expm1(min(ideal, 100.0)),
+            one_way and not self.survey.notes,
+        )
+        return accumulator.close()
 
     def _raise(
         self, engine: StaticEngine, states: np.ndarray, scores: np.ndarray, groups: np.ndarray, level: float

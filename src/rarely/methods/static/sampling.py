@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rarely.engines.static.backend import Sampled
-from rarely.engines.static.engine import StaticEngine
-from rarely.engines.supply import Supply
-from rarely.events import Static
+from rarely.backends.static import Sampled
+from rarely.factory import EngineFactory
 from rarely.methods.method import Method
-from rarely.methods.static.ledger import StaticLedger
+from rarely.methods.static.accumulator import StaticAccumulator
 from rarely.methods.static.mixture import NormalMixture
 from rarely.models.inputs import NormalSpace, Sampler, space_of
-from rarely.results.ledger import Run, dealt
+from rarely.problem import StaticProblem
+from rarely.results.run import Run, eve_indices
+from rarely.smc.static_engine import StaticEngine
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,24 +26,26 @@ class Samples(Method):
     _holds_all = False
 
     def _run(self, engine: StaticEngine) -> Run:
-        ledger, source = StaticLedger(engine, self.particles, independent=True), self.source
-        ledger.notes += getattr(source, "notes", ())
+        accumulator, source = StaticAccumulator(engine, self.particles, independent=True), self.source
+        accumulator.notes += getattr(source, "notes", ())
         for first in range(0, self.particles, engine.chunk):
             count = min(engine.chunk, self.particles - first)
             log_weights: Any = -math.log(self.particles)
-            groups = dealt(self.particles, first, count)
+            groups = eve_indices(self.particles, first, count)
             if isinstance(source, NormalSpace | Sampled):
                 x, log_ratios = _proposed(engine, source, count)
                 possible = np.flatnonzero(log_ratios > -math.inf)  # the score is spared the others
                 x, log_weights = x[possible], log_weights + log_ratios[possible]
-                ledger.finish(x, engine.scores_of_inputs(x), log_weights, groups[possible], in_units=True)
+                accumulator.finish(
+                    x, engine.scores_of_inputs(x), log_weights, groups[possible], in_units=True
+                )
                 continue
             states = engine.draw(count)
             if source is not None:
                 source._draw(states, engine.rng)
                 log_weights += source._log_weights(states)
-            ledger.finish(states, engine.scores(states), log_weights, groups)
-        return ledger.close(counted=source is None)
+            accumulator.finish(states, engine.scores(states), log_weights, groups)
+        return accumulator.close(counted=source is None)
 
 
 def _proposed(
@@ -63,8 +65,8 @@ def _proposed(
     return x, np.where(np.isfinite(log_ratios), log_ratios, -math.inf)
 
 
-def check_proposal(proposal: Any, event: Static) -> None:
-    inputs = event._space
+def check_proposal(proposal: Any, problem: StaticProblem) -> None:
+    inputs = problem.inputs
     if isinstance(proposal, NormalMixture):
         if isinstance(inputs, Sampler):
             raise TypeError("a Sampler has no normal space for a NormalMixture: propose in its own units")
@@ -75,12 +77,12 @@ def check_proposal(proposal: Any, event: Static) -> None:
             raise TypeError(f"importance sampling needs the normalised log_density of the {name} Sampler")
 
 
-def weighted_samples(particles: int, proposal: Any, supply: Supply) -> Samples:
+def weighted_samples(particles: int, proposal: Any, factory: EngineFactory) -> Samples:
     if isinstance(proposal, NormalMixture):
         return Samples(particles, proposal)
-    backend: Any = supply.backend()
+    backend: Any = factory.backend()
     given, inputs = space_of("proposal", proposal), backend.space
-    source = Sampled(given, supply.event.mode) if isinstance(given, Sampler) else given
+    source = Sampled(given, factory.problem.mode) if isinstance(given, Sampler) else given
     _check_length(source.dimension, inputs.dimension)
     # The floats of a Sampler may stand for whole numbers.
     vague = any(isinstance(one, Sampled) for one in (source, inputs)) and backend.example.dtype.kind == "f"

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarely.engines.static.chains import Chains
-from rarely.engines.static.engine import StaticEngine
 from rarely.methods.method import Method
-from rarely.methods.selection import evenly
-from rarely.methods.static.ledger import StaticLedger
+from rarely.methods.static.accumulator import StaticAccumulator
 from rarely.methods.static.survey import Survey
-from rarely.results.ledger import Run, dealt
+from rarely.results.run import Run, eve_indices
+from rarely.smc.markov_moves import Chains
+from rarely.smc.resampling import evenly
+from rarely.smc.static_engine import StaticEngine
 
 
 class Rung(NamedTuple):
@@ -53,23 +53,27 @@ class Subset(Method):
 
     def _run(self, engine: StaticEngine) -> Run:
         count, rng = self.particles, engine.rng
-        ledger, groups, log_weight = StaticLedger(engine, count), dealt(count), -math.log(count)
-        ledger.notes += self.notes
+        accumulator, groups, log_weight = (
+            StaticAccumulator(engine, count),
+            eve_indices(count),
+            -math.log(count),
+        )
+        accumulator.notes += self.notes
         states = engine.draw(count)
         scores = engine.scores(states)
         for rung in self.rungs:
             over = scores > rung.level
             survivors, places = np.flatnonzero(over), np.flatnonzero(~over)
-            ledger.seen(scores[places], np.full(len(places), log_weight), groups[places])
+            accumulator.seen(scores[places], np.full(len(places), log_weight), groups[places])
             if not len(survivors):
-                return ledger.close()
+                return accumulator.close()
             log_weight += math.log(len(survivors) / count)
-            ledger.least_variance += len(places) / (count * len(survivors))
+            accumulator.least_variance += len(places) / (count * len(survivors))
 
             seeds = evenly(len(survivors), rung.chains, rng)
             spare = len(places) - rung.fresh  # filled with plain copies; if negative, survivors make room
             extra = evenly(len(survivors), abs(spare), rng)
-            ledger.redrawn(_as_independent(len(survivors), np.resize(seeds, rung.fresh), extra, spare))
+            accumulator.redrawn(_as_independent(len(survivors), np.resize(seeds, rung.fresh), extra, spare))
             seeds, extra = survivors[seeds], survivors[extra]
             chains = Chains(engine, states.take(seeds, 0), scores[seeds], rung.step)
             seed_groups = np.resize(groups[seeds], rung.fresh)
@@ -80,9 +84,9 @@ class Subset(Method):
                 places = np.append(places, extra)
             states[places], scores[places] = chains.trail(rung.level, rung.fresh, rung.spacing)
             groups[places] = seed_groups
-            ledger.stage(engine.shown_level(rung.level), log_weight + math.log(count), groups)
-        ledger.finish(states, scores, log_weight, groups)
-        return ledger.close()
+            accumulator.stage(engine.shown_level(rung.level), log_weight + math.log(count), groups)
+        accumulator.finish(states, scores, log_weight, groups)
+        return accumulator.close()
 
 
 def even_levels(survey: Survey, keep: float) -> list[float]:

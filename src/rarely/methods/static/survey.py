@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely.engines.static.backend import Sampled
-from rarely.engines.static.chains import Chains
-from rarely.engines.static.engine import StaticEngine
-from rarely.engines.supply import PREPARATION, Supply
+from rarely.backends.static import Sampled
+from rarely.factory import PREPARATION, EngineFactory
 from rarely.flags import Doubt
 from rarely.methods.method import DEEPEST_LOG
-from rarely.methods.selection import evenly
+from rarely.smc.markov_moves import Chains
+from rarely.smc.resampling import evenly
+from rarely.smc.static_engine import StaticEngine
 
 MOST_NUMBERS = 10**9  # in the states of one run
 _KEEP = 0.25
@@ -69,7 +69,7 @@ class Scout:
         self.pace, self._stuck = Pace(1.0, 1.5), 0
 
     def climb(self) -> Survey:
-        target, log_mass = self.engine.event._target, 0.0
+        target, log_mass = self.engine.problem.target, 0.0
         passed, log_tails, paces = [], [], []
         levels: list[float] = []
         while True:
@@ -138,9 +138,9 @@ def _correlation(scores: np.ndarray, lag: int) -> float | None:
     return 1 - float(np.mean((ranks[lag:] - ranks[:-lag]) ** 2) / (2 * spread)) if spread else None
 
 
-def survey_for(supply: Supply, particles: int) -> Survey:
+def survey_for(factory: EngineFactory, particles: int) -> Survey:
     """For runs of this many particles, at a small part of the cost of one."""
-    engine = supply.scout(PREPARATION)
+    engine = factory.pilot_engine(PREPARATION)
     if particles * engine.backend.space.dimension > MOST_NUMBERS:
         raise ValueError(
             f"particles times inputs must be at most {MOST_NUMBERS:,}: for more accuracy, make more runs"

@@ -10,8 +10,7 @@ import time
 
 import numpy as np
 
-from rarely.engines.static.backend import Sampled
-from rarely.engines.static.engine import StaticEngine
+from rarely.backends.static import Sampled
 from rarely.flags import Doubt
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.method import Method
@@ -19,6 +18,7 @@ from rarely.methods.monte_carlo import ImportanceSampling, MonteCarlo
 from rarely.methods.rounding import significant
 from rarely.methods.static.survey import Scout, Survey
 from rarely.models.inputs import Sampler
+from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.static.learning import Learner
 from rarely.tuning.static.proposal import Proposal
@@ -40,15 +40,15 @@ _PLATEAU = {"compiled": 2**18, "vectorized": 2**16, "python": 2**12}  # particle
 
 
 def choose_static(pilot: Pilot) -> Method:
-    event = pilot.supply.event
-    if isinstance(event.inputs, Sampler) and not event.inputs._can_move:
+    problem = pilot.factory.problem
+    if isinstance(problem.inputs, Sampler) and not problem.inputs._can_move:
         return _Tuner(pilot).plain(1e-3)
     return _Tuner(pilot).choose()
 
 
 class _Tuner:
     def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.engine = pilot, pilot.supply.scout()
+        self.pilot, self.engine = pilot, pilot.factory.pilot_engine()
         self.error = (pilot.rtol or 0.05) / 2  # the relative standard error aimed at
         self.budget = _budget(pilot, self.engine)
         # A finer answer is spoilt by a smaller route, so it takes more looking.
@@ -73,7 +73,10 @@ class _Tuner:
         proposal = learner.proposal
         if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(proposal, survey):
             return self._weighted(proposal)
-        if proposal.trial.carriers and (self.budget - self.engine.calls) * 0.5**2 < cost * self.error**2:
+        if (
+            proposal.trial.effective_size
+            and (self.budget - self.engine.calls) * 0.5**2 < cost * self.error**2
+        ):
             self.pilot.notes.append(_UNCHECKED)  # splitting could not get within a half
             return self._weighted(proposal)
         self.pilot.log_least = max(self.pilot.log_least, proposal.trial.log_least)
@@ -130,14 +133,14 @@ class _Tuner:
         patience = int(min(_PLATEAU[self.engine.backend.mode], self.budget / 20))
         scout = Scout(self.engine, count, max(patience, count))
         survey = scout.climb()
-        return survey, scout.states[scout.scores >= self.engine.event._target][-1000:]
+        return survey, scout.states[scout.scores >= self.engine.problem.target][-1000:]
 
     def _wins(self, proposal: Proposal, survey: Survey) -> bool:
         trial = proposal.trial
         doubt = 4 * math.sqrt(15 * _log_depth(survey) / (200 * self.effort))  # of the scout's logarithm
         agrees = trial.log_probability > survey.log_probability - doubt
         cheaper = 5 * trial.variance / self.error**2 < self._splitting_cost(survey)
-        sound = trial.carriers >= min(25, trial.size / 8)
+        sound = trial.effective_size >= min(25, trial.size / 8)
         return agrees and sound and (cheaper or survey.log_probability == -math.inf)
 
 
@@ -153,9 +156,9 @@ def _memory(survey: Survey) -> float:
 
 def _budget(pilot: Pilot, engine: StaticEngine) -> float:
     """The calls that are left. A budget of time is turned into calls by timing a few."""
-    calls = math.inf if pilot.max_calls is None else pilot.max_calls - pilot.supply.scouting_calls
+    calls = math.inf if pilot.max_calls is None else pilot.max_calls - pilot.factory.preliminary_calls
     if pilot.max_seconds is not None:
-        timer = pilot.supply.scout()  # of its own, so that an ample budget changes nothing else
+        timer = pilot.factory.pilot_engine()  # of its own, so that an ample budget changes nothing else
         timer.scores(timer.draw(1))
         states, began = timer.draw(8), time.perf_counter()
         timer.scores(states)

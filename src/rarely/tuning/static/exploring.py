@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely.engines.static.chains import Chains
-from rarely.engines.static.engine import StaticEngine
 from rarely.errors import ModelError
-from rarely.methods.selection import evenly
 from rarely.methods.static.survey import Survey
+from rarely.smc.markov_moves import Chains
+from rarely.smc.resampling import evenly
+from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.static.bumps import FEW_INPUTS
 
 _DRAWS = 16  # in a batch, for each explorer that is wanted
@@ -74,7 +74,7 @@ class Explorer:
     def settled(self, found: list[Found], is_new: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The points, after some moves inside the event. Those that seem to be on a new route move longer."""
         z, scores = self._joined([*found])
-        level, step = np.nextafter(self.engine.event._target, -math.inf), min(2 / self.depth, 1.0)
+        level, step = np.nextafter(self.engine.problem.target, -math.inf), min(2 / self.depth, 1.0)
         longest = 25 if z.shape[1] <= FEW_INPUTS else int(min(max(4 * self.depth**2, 40), 300))
         moving = np.arange(len(z))
         for moves in (8, 12, longest):
@@ -108,7 +108,7 @@ class Explorer:
                 scores = self.engine.scores(z)
         except ModelError:
             return None
-        hit = scores >= self.engine.event._target
+        hit = scores >= self.engine.problem.target
         return Found(z[hit], scores[hit])
 
     def _joined(self, parts: list[Found | None]) -> Found:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from rarely.engines.static.engine import StaticEngine
 from rarely.methods.static.survey import Survey
+from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.static.bumps import FEW_INPUTS
 from rarely.tuning.static.exploring import Explorer
 from rarely.tuning.static.proposal import Coverage, Proposal
@@ -34,7 +34,7 @@ class Learner:
                 return False
         self._first_fit()
         for look in range(_LOOKS):
-            hopeless = not proposal.trial.carriers or (look > 1 and proposal.trial.carriers < 15)
+            hopeless = not proposal.trial.effective_size or (look > 1 and proposal.trial.effective_size < 15)
             if hopeless or self.engine.calls > self.allowance:
                 return False
             proposal.prune(self._points)
@@ -47,7 +47,7 @@ class Learner:
                 strays = strays[proposal.coverage().misses(strays)]
             # New routes matter by their probability, which it takes a bump on each to measure.
             complete, trial = proposal.cover_apart(strays, proposal.most_bumps), proposal.try_out()
-            if not (complete and trial.carriers):
+            if not (complete and trial.effective_size):
                 return False
             unseen = trial.shares[earlier.misses(trial.hits)].sum()
             if unseen < negligible and proposal.coverage().covers(self._points):

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarely.engines.static.engine import StaticEngine
 from rarely.methods.rounding import significant
 from rarely.methods.static.mixture import Bump, NormalMixture, log_sums
 from rarely.results.spread import Precision
+from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import SURE
 from rarely.tuning.static.bumps import FEW_INPUTS, Slope, fitted, slope
 
@@ -32,21 +32,21 @@ class Trial:
     log_probability: float
 
     @property
-    def carriers(self) -> float:
+    def effective_size(self) -> float:
         return 1 / float(self.shares @ self.shares) if len(self.shares) else 0.0
 
     @property
     def variance(self) -> float:
         """Relative, of one sample."""
-        return self.size / max(self.carriers, 1.0) - 1
+        return self.size / max(self.effective_size, 1.0) - 1
 
     @property
     def log_least(self) -> float:
         """What the probability is sure to exceed: a proposal that misses a route only lowers the estimate."""
-        if self.carriers < 10:
+        if self.effective_size < 10:
             return self.log_probability - math.log(1000)  # Markov's inequality
         variance = max(self.variance, 0.0) / self.size
-        return Precision(self.log_probability, variance, self.carriers, 0.0, 0.0).log_interval(SURE)[0]
+        return Precision(self.log_probability, variance, self.effective_size, 0.0, 0.0).log_interval(SURE)[0]
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Proposal:
         return NormalMixture((*self.mixture().bumps, *bridges))
 
     def coverage(self) -> Coverage:
-        usual = 1 + min(self.trial.variance, max(50.0, 5 * self.trial.carriers))
+        usual = 1 + min(self.trial.variance, max(50.0, 5 * self.trial.effective_size))
         # Unwidened, or points that are still too spread out would seem well covered for that alone.
         return Coverage(self.mixture(widened=False), self.trial.log_probability + math.log(usual))
 
@@ -130,13 +130,13 @@ class Proposal:
     def try_out(self) -> Trial:
         """Sample the mixture as it stands, enough to refit it."""
         earlier = self.trial
-        wanted = (1 + earlier.variance) * (40 + 20 * len(self.bumps)) * bool(earlier.carriers)
+        wanted = (1 + earlier.variance) * (40 + 20 * len(self.bumps)) * bool(earlier.effective_size)
         count = max(self._batch * len(self.bumps), min(wanted, 3 * earlier.size, self._left / 10))
         z = self.engine.normals(int(max(min(count, _LARGEST_TRIAL / self._size, self._left / 3), 40)))
         mixture = self.mixture(0.5)
         sources = mixture._draw(z, self.engine.rng) // len(_TWINS)
         scores = self.engine.scores(z)
-        hits = z[scores >= self.engine.event._target]
+        hits = z[scores >= self.engine.problem.target]
         log_weights = mixture._log_weights(hits)
         log_total = float(np.logaddexp.reduce(log_weights))
         self._drawn = [(z[sources == k], scores[sources == k]) for k in range(len(self.bumps))]
@@ -146,21 +146,21 @@ class Proposal:
     def refine(self) -> None:
         """Starting from the last trial, refit until that stops paying."""
         trials, reserve = [self.trial], 0.7 * self._left
-        while len(trials) < 7 and self.trial.carriers and self._left > reserve and self._affords(1):
+        while len(trials) < 7 and self.trial.effective_size and self._left > reserve and self._affords(1):
             bumps, earlier = self.bumps, self.trial
             # All the trials sample the same law, and each counts by its effective size.
             hits = np.vstack([trial.hits for trial in trials[-3:]])
-            weights = np.concatenate([trial.shares * trial.carriers for trial in trials[-3:]])
+            weights = np.concatenate([trial.shares * trial.effective_size for trial in trials[-3:]])
             owed = self._owed(hits, weights)
             self.bumps = [_refitted(bump, hits, owed[k], *self._drawn[k]) for k, bump in enumerate(bumps)]
             trials.append(trial := self.try_out())
-            if earlier.carriers > 30 and trial.variance > 3 * earlier.variance + 1:
+            if earlier.effective_size > 30 and trial.variance > 3 * earlier.variance + 1:
                 self.bumps, self.trial = bumps, earlier
                 self.reweigh()
                 return
-            if len(trials) > 2 and trial.carriers < 5 and len(trial.hits) > 100:
+            if len(trials) > 2 and trial.effective_size < 5 and len(trial.hits) > 100:
                 return  # the hits are there, and one normal law does not describe them
-            if trial.carriers > 30 and not 2 < trial.variance < 0.7 * earlier.variance:
+            if trial.effective_size > 30 and not 2 < trial.variance < 0.7 * earlier.variance:
                 return
 
     def reweigh(self) -> None:

@@ -1,0 +1,125 @@
+"""A dict of numbers that compiled code can read. Numba takes no dict from a global or a closure."""
+
+import operator
+from collections import OrderedDict
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_constant
+from numba.extending import (
+    make_attribute_wrapper,
+    models,
+    overload,
+    overload_method,
+    register_model,
+    typeof_impl,
+)
+
+from rarely.backends.numba import intrinsics
+
+DICTS = (dict, OrderedDict, MappingProxyType)  # a defaultdict changes as it is read
+_INLINE: dict[str, Any] = {"jit_options": {"forceinline": True}, "strict": False}
+
+
+@dataclass(frozen=True, eq=False)
+class FrozenDict:
+    keys: tuple[Any, ...]
+    entries: tuple[Any, ...]
+
+
+class FrozenDictType(types.Type):
+    """The keys are part of the type, so that `table["rate"]` costs nothing."""
+
+    def __init__(self, keys: tuple[Any, ...], entries: Any) -> None:
+        self.keys, self.entries = keys, entries
+        super().__init__(name=f"dict({keys!r}, {entries})")
+
+
+@typeof_impl.register(FrozenDict)
+def _typeof(table: FrozenDict, _: Any) -> FrozenDictType:
+    return FrozenDictType(table.keys, numba.typeof(table.entries, numba.core.typing.typeof.Purpose.constant))
+
+
+@register_model(FrozenDictType)
+class _Model(models.StructModel):
+    def __init__(self, manager: Any, kind: FrozenDictType) -> None:
+        super().__init__(manager, kind, [("entries", kind.entries)])
+
+
+make_attribute_wrapper(FrozenDictType, "entries", "entries")
+
+
+@lower_constant(FrozenDictType)
+def _constant(context: Any, builder: Any, kind: FrozenDictType, table: FrozenDict) -> Any:
+    return cgutils.pack_struct(builder, [context.get_constant_generic(builder, kind.entries, table.entries)])
+
+
+@overload(operator.getitem, prefer_literal=True, **_INLINE)
+def _getitem(table: Any, key: Any) -> Any:
+    if not isinstance(table, FrozenDictType):
+        return None
+    keys = table.keys
+    if isinstance(key, types.Literal) and key.literal_value in keys:
+        place = keys.index(key.literal_value)
+        return lambda table, key: table.entries[place]
+    alike = _alike(table.entries)
+
+    def search(table: Any, key: Any) -> Any:
+        for i in range(len(keys)):
+            if keys[i] == key:
+                return alike(table.entries)[i]
+        raise KeyError("the key is not in the dict")
+
+    return search
+
+
+def _alike(entries: Any) -> Any:
+    """(entries) -> the same in one type, as a running index needs."""
+    if all(isinstance(entry, types.Number | types.Boolean) for entry in entries):
+        common = numba.core.registry.cpu_target.typing_context.unify_types(*entries)
+        return intrinsics.converter(types.UniTuple(common, len(entries)))
+    return numba.njit(lambda entries: entries)
+
+
+@overload(operator.contains, **_INLINE)
+def _contains(table: Any, key: Any) -> Any:
+    if not isinstance(table, FrozenDictType):
+        return None
+    keys = table.keys
+    return lambda table, key: key in keys
+
+
+@overload(len, **_INLINE)
+def _len(table: Any) -> Any:
+    return (lambda table: len(table.entries)) if isinstance(table, FrozenDictType) else None
+
+
+@overload_method(FrozenDictType, "get", prefer_literal=True, **_INLINE)
+def _get(table: Any, key: Any, default: Any = None) -> Any:
+    if not isinstance(key, types.Literal):
+        return lambda table, key, default=None: table[key] if key in table else default  # noqa: SIM401
+    if key.literal_value not in table.keys:
+        return lambda table, key, default=None: default
+    place = table.keys.index(key.literal_value)
+    return lambda table, key, default=None: table.entries[place]
+
+
+@overload_method(FrozenDictType, "keys", **_INLINE)
+def _keys(table: Any) -> Any:
+    keys = table.keys
+    return lambda table: keys
+
+
+@overload_method(FrozenDictType, "values", **_INLINE)
+def _values(table: Any) -> Any:
+    alike = _alike(table.entries)
+    return lambda table: alike(table.entries)
+
+
+@overload_method(FrozenDictType, "items", **_INLINE)
+def _items(table: Any) -> Any:
+    return lambda table: zip(table.keys(), table.values())  # noqa: B905

@@ -1,0 +1,219 @@
+"""The `rng` of compiled models: pointers into the stack of the kernel that made it.
+
+One points to the memory of a stream, with a buffer for each kind of number. Another points to the
+cursors of those buffers. The address of the cursors is never handed to a routine that is not
+inlined, so the compiler keeps them in registers: a draw is a comparison, a load and an increment.
+The third points to a lane's rations, if it has any: see `rations`.
+
+Refills and long samplers are compiled once, cached on disk and called by address, so a new model
+pays nothing to compile them. Numba sees such an address and declines to cache the caller.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+
+from rarely.backends.numba.intrinsics import pointer
+from rarely.backends.numba.random import stream
+from rarely.backends.numba.random.lanes import WORD
+from rarely.backends.numba.random.stream import BUFFER_WORDS, KINDS, STATE_WORDS, words_type
+
+# Where things lie in the memory, in words. The state comes first.
+BUFFERS = STATE_WORDS
+KEY0, _KEY1, _BLOCK, _STARTED, REFILL, MEMORY_WORDS = (
+    BUFFERS + len(KINDS) * BUFFER_WORDS + place for place in range(6)
+)
+_CACHE_LINE = 64
+# After the cursors come, for each kind, the row of the next ration and the row at which they end.
+_NEXT_ROW, _END_ROW, CURSOR_WORDS = (len(KINDS) * place for place in (1, 2, 3))
+ROW_WORDS = 8 * BUFFER_WORDS
+_loaded: list[Any] = []  # compiled code that is called by address must stay in memory
+
+
+class RngType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="rng")
+
+
+rng_type = RngType()
+
+
+@register_model(RngType)
+class _RngModel(models.StructModel):
+    def __init__(self, manager: Any, kind: RngType) -> None:
+        super().__init__(manager, kind, [(name, words_type) for name in ("memory", "cursors", "rations")])
+
+
+@register_jitable
+def _refill(memory: Any, buffer: Any, kind: int) -> None:
+    if not memory[_STARTED]:
+        stream.start_state(memory, memory[KEY0], memory[_KEY1], memory[_BLOCK])
+        memory[_STARTED] = 1
+    stream.write_bits(memory, buffer)
+    stream.transform(buffer, kind)
+
+
+_REFILL_SIGNATURE = types.void(words_type, words_type, types.int64)
+
+
+@stream.cached_by_package
+def refill_array(memory: Any, buffer: Any, kind: int) -> None:
+    """A refill that Python can ask for."""
+    _refill(pointer(memory), pointer(buffer), kind)
+
+
+def refill_address() -> int:
+    return _machine_address(_refill, _REFILL_SIGNATURE)
+
+
+@intrinsic
+def new_rng(typing_context: Any) -> Any:
+    """A generator on the stack of the calling function, valid until that function returns."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        memory, cursors = allocate(builder, MEMORY_WORDS), _new_cursors(builder)
+        address = _address_of(context, builder, _refill, _REFILL_SIGNATURE)
+        builder.store(builder.ptrtoint(address, WORD), _word(builder, memory, REFILL))
+        rng = cgutils.pack_struct(builder, [memory, cursors, memory])
+        _seed(context, builder, signature, [rng, WORD(0), WORD(0), WORD(0)])
+        return rng
+
+    return rng_type(), generate
+
+
+@intrinsic
+def seed_rng(typing_context: Any, rng: Any, key0: Any, key1: Any, block: Any) -> Any:
+    """Start the stream of this key and block. The work is left to the first draw."""
+    return types.void(rng_type, types.uint64, types.uint64, types.int64), _seed
+
+
+def _seed(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+    rng, key0, key1, block = arguments
+    memory, cursors, _ = cgutils.unpack_tuple(builder, rng)
+    for place, word in (KEY0, key0), (_KEY1, key1), (_BLOCK, block), (_STARTED, WORD(0)):
+        builder.store(word, _word(builder, memory, place))
+    for kind in KINDS:
+        builder.store(WORD(BUFFER_WORDS), _word(builder, cursors, kind))
+
+
+def refill(context: Any, builder: ir.IRBuilder, memory: ir.Value, buffer: ir.Value, kind: int) -> None:
+    address = builder.inttoptr(builder.load(_word(builder, memory, REFILL)), cgutils.voidptr_t)
+    _call(context, builder, address, _REFILL_SIGNATURE, [memory, buffer, WORD(kind)])
+
+
+def set_ration(builder: ir.IRBuilder, cursors: ir.Value, kind: int, first_row: int, end_row: int) -> None:
+    builder.store(WORD(first_row), _word(builder, cursors, _NEXT_ROW + kind))
+    builder.store(WORD(end_row), _word(builder, cursors, _END_ROW + kind))
+
+
+def _new_cursors(builder: ir.IRBuilder) -> ir.Value:
+    cursors = allocate(builder, CURSOR_WORDS)
+    for kind in KINDS:
+        set_ration(builder, cursors, kind, 0, 0)
+    return cursors
+
+
+def _reader(kind: int, number_type: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        memory, cursors, rations = cgutils.unpack_tuple(builder, arguments[0])
+        buffer = _word(builder, memory, BUFFERS + kind * BUFFER_WORDS)
+        cursor, next_row = _word(builder, cursors, kind), _word(builder, cursors, _NEXT_ROW + kind)
+        row, word = builder.load(next_row), cgutils.alloca_once(builder, WORD)
+        has_ration = builder.icmp_unsigned("<", row, builder.load(_word(builder, cursors, _END_ROW + kind)))
+        with builder.if_else(has_ration) as (rationed, buffered):
+            with rationed:
+                builder.store(builder.load(builder.gep(rations, [builder.mul(row, WORD(ROW_WORDS))])), word)
+                builder.store(builder.add(row, WORD(1)), next_row)
+            with buffered:
+                empty = builder.icmp_unsigned("==", builder.load(cursor), WORD(BUFFER_WORDS))
+                with builder.if_then(empty, likely=False):
+                    refill(context, builder, memory, buffer, kind)
+                    builder.store(WORD(0), cursor)
+                position = builder.load(cursor)
+                builder.store(builder.add(position, WORD(1)), cursor)
+                builder.store(builder.load(builder.gep(buffer, [position])), word)
+        return builder.bitcast(builder.load(word), context.get_value_type(number_type))
+
+    @intrinsic
+    def read(typing_context: Any, rng: Any) -> Any:
+        return number_type(rng_type), generate
+
+    return read
+
+
+next_bits = _reader(stream.BITS, types.uint64)
+next_uniform = _reader(stream.UNIFORM, types.float64)
+next_exponential = _reader(stream.EXPONENTIAL, types.float64)
+next_normal = _reader(stream.NORMAL, types.float64)
+
+
+def precompiled(returns: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Decorate a long `sampler(rng, ...)`, so that compiled code calls one copy of it, cached on disk.
+
+    It must not call another precompiled sampler, whose address would keep it out of the cache.
+    """
+    signature = returns(rng_type, *parameters)
+
+    def decorate(sampler: Callable[..., Any]) -> Any:
+        type_callable(sampler)(lambda context: functools.wraps(sampler)(lambda *arguments: signature))
+
+        @lower_builtin(sampler, *signature.args)
+        def generate(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+            memory, cursors, _ = cgutils.unpack_tuple(builder, arguments[0])
+            lent_cursors = _new_cursors(builder)
+            lent = cgutils.pack_struct(builder, [memory, lent_cursors, memory])
+            address = _address_of(context, builder, sampler, signature)
+            _copy_cursors(builder, cursors, lent_cursors)
+            status, value = _call(context, builder, address, signature, [lent, *arguments[1:]])
+            _copy_cursors(builder, lent_cursors, cursors)
+            with builder.if_then(status.is_error, likely=False):
+                context.call_conv.return_status_propagate(builder, status)
+            return value
+
+        return sampler
+
+    return decorate
+
+
+@functools.cache
+def _machine_address(function: Callable[..., Any], signature: Any) -> int:
+    dispatcher = stream.cached_by_package(function)
+    dispatcher.compile(signature)
+    compiled = dispatcher.overloads[signature.args]
+    _loaded.append(dispatcher)
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+def _address_of(
+    context: Any, builder: ir.IRBuilder, function: Callable[..., Any], signature: Any
+) -> ir.Value:
+    return context.add_dynamic_addr(builder, _machine_address(function, signature), info=function.__name__)
+
+
+def _call(context: Any, builder: ir.IRBuilder, address: ir.Value, signature: Any, arguments: Any) -> Any:
+    kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+    function = builder.bitcast(address, kind.as_pointer())
+    return context.call_conv.call_function(
+        builder, function, signature.return_type, signature.args, arguments
+    )
+
+
+def allocate(builder: ir.IRBuilder, words: int) -> ir.Value:
+    with builder.goto_entry_block():
+        array = builder.alloca(ir.ArrayType(WORD, words))
+        array.align = _CACHE_LINE
+        return builder.bitcast(array, WORD.as_pointer())
+
+
+def _word(builder: ir.IRBuilder, start: ir.Value, place: int) -> ir.Value:
+    return builder.gep(start, [WORD(place)])
+
+
+def _copy_cursors(builder: ir.IRBuilder, source: ir.Value, target: ir.Value) -> None:
+    for kind in KINDS:
+        builder.store(builder.load(_word(builder, source, kind)), _word(builder, target, kind))

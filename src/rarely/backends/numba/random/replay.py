@@ -1,0 +1,135 @@
+"""The generator of compiled models as a Python object, so that plain and compiled code can share draws."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils
+from numba.extending import NativeValue, unbox
+
+from rarely.backends.numba.random import generator, stream
+from rarely.backends.numba.random.generator import RngType, rng_type
+from rarely.backends.numba.random.lanes import WORD
+from rarely.backends.numba.random.stream import BUFFER_WORDS, EXPONENTIAL, NORMAL, UNIFORM
+
+_ALIGNMENT = 64  # bytes
+_WIDER = 3.0  # times the deviation of a normal
+_SMALLEST_TAIL = 1e-12  # of a uniform
+
+
+class CannotReplay(Exception):
+    """The plain function called a method of `rng` in a way that only its compiled twin can."""
+
+
+class ReplayGenerator:
+    """Compiled functions take it as their `rng`, and plain ones get the same numbers from its methods.
+
+    With `in_tails`, half of the first draws of each kind lie far out, where a step's rare branches are.
+    """
+
+    _numba_type_ = rng_type
+
+    def __init__(self, seed: int, in_tails: bool = False) -> None:
+        words = np.zeros(generator.MEMORY_WORDS + generator.CURSOR_WORDS + _ALIGNMENT // 8, np.uint64)
+        self._words = words[-words.ctypes.data % _ALIGNMENT // 8 :]
+        self.address: int = self._words.ctypes.data
+        self._cursors = self._words[generator.MEMORY_WORDS :].view(np.int64)
+        self._buffers = self._words[generator.BUFFERS : generator.KEY0].view(float).reshape(-1, BUFFER_WORDS)
+        self._words[generator.KEY0], self._words[generator.REFILL] = seed, generator.refill_address()
+        for kind in stream.KINDS:
+            self._refill(kind)
+        if in_tails:
+            self._widen()
+        self._beginning = self._words.copy()
+
+    def rewound(self) -> "ReplayGenerator":
+        """Itself, about to give its first draws again."""
+        self._words[:] = self._beginning
+        return self
+
+    # The usual draws are read from the buffers here, since any other method has to be compiled first.
+    def random(self, size: Any = None) -> Any:
+        return self._draws(UNIFORM, size)
+
+    def standard_normal(self, size: Any = None) -> Any:
+        return self._draws(NORMAL, size)
+
+    def standard_exponential(self, size: Any = None) -> Any:
+        return self._draws(EXPONENTIAL, size)
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        return self._scaled(UNIFORM, low, np.subtract(high, low), size)
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._scaled(NORMAL, loc, scale, size)
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._scaled(EXPONENTIAL, 0.0, scale, size)
+
+    def shuffle(self, x: Any) -> None:
+        order = self.permutation(len(x))
+        x[:] = x[order] if isinstance(x, np.ndarray) else [x[i] for i in order]
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_") or not hasattr(np.random.Generator, name):
+            raise AttributeError(name)
+        return partial(self._compiled_draw, name)
+
+    def _compiled_draw(self, name: str, *arguments: Any, **options: Any) -> Any:
+        values = [np.array(one) if isinstance(one, list) else one for one in (*arguments, *options.values())]
+        try:
+            return _compiled_method(name, len(arguments), tuple(options))(self, *values)
+        except numba.core.errors.NumbaError as error:
+            raise CannotReplay(name) from error
+
+    def _scaled(self, kind: int, shift: Any, scale: Any, size: Any) -> Any:
+        if not np.all(np.greater_equal(scale, 0)):
+            raise ValueError("rng needs a scale or a range that is not negative")
+        size = np.broadcast(shift, scale).shape or None if size is None else size
+        if size is None:
+            return float(shift) + float(scale) * self._draws(kind, None)
+        return np.asarray(shift, float) + np.asarray(scale, float) * self._draws(kind, size)
+
+    def _draws(self, kind: int, size: Any) -> Any:
+        drawn = np.empty(() if size is None else size)
+        left = drawn.reshape(-1)
+        while len(left):
+            if self._cursors[kind] == BUFFER_WORDS:
+                self._refill(kind)
+            part = self._buffers[kind, self._cursors[kind] :][: len(left)]
+            left[: len(part)], left = part, left[len(part) :]
+            self._cursors[kind] += len(part)
+        return float(drawn) if size is None else drawn
+
+    def _refill(self, kind: int) -> None:
+        generator.refill_array(self._words, self._words[generator.BUFFERS + kind * BUFFER_WORDS :], kind)
+        self._cursors[kind] = 0
+
+    def _widen(self) -> None:
+        buffers, coins = self._buffers, self._words[generator.BUFFERS :][:BUFFER_WORDS] >> np.uint64(8)
+        far, high = (coins & np.uint64(bit) > 0 for bit in (1, 2))
+        tail = _SMALLEST_TAIL ** (1 - buffers[UNIFORM])
+        buffers[UNIFORM, far] = np.where(high, 1 - tail, tail)[far]
+        buffers[NORMAL, far] *= _WIDER
+        buffers[EXPONENTIAL, far] *= np.where(high, _WIDER**2, tail)[far]
+
+
+@cache
+def _compiled_method(name: str, positional: int, keywords: tuple[str, ...]) -> Any:
+    """Numba passes keywords only where a call spells them out."""
+    names = [f"argument{place}" for place in range(positional)]
+    passed = ", ".join([*names, *(f"{keyword}={keyword}" for keyword in keywords)])
+    source = f"lambda rng, {', '.join([*names, *keywords])}: rng.{name}({passed})"
+    return numba.njit(no_cfunc_wrapper=True)(eval(source, {"__name__": __name__}))
+
+
+@unbox(RngType)
+def _unbox(kind: RngType, replay: Any, boxing: Any) -> NativeValue:
+    builder, api = boxing.builder, boxing.pyapi
+    address = api.object_getattr_string(replay, "address")
+    memory = builder.bitcast(api.long_as_voidptr(address), WORD.as_pointer())
+    api.decref(address)
+    cursors = builder.gep(memory, [WORD(generator.MEMORY_WORDS)])
+    return NativeValue(cgutils.pack_struct(builder, [memory, cursors, memory]))

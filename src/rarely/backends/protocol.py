@@ -1,0 +1,157 @@
+"""The seam between an engine and the three ways of running a user's functions.
+
+A backend keeps nothing about a run: its answer depends on the request alone. That is what lets
+threads, processes and checkpoints give the same bits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarely.backends.dynamics import Dynamics
+from rarely.backends.particles import Particles
+
+LOW, HIGH, UNTIL = range(3)
+NO_LIMIT = 2**62
+
+# How a leg can end before its particles have stopped.
+FINISHED, HALTED, TOO_LONG, TRACE_FULL = range(4)
+
+
+class Tempering(NamedTuple):
+    """How much wider normals and exponentials are drawn, in variance and in mean."""
+
+    temperature: float = 1.0
+    hottest: float = np.inf  # no draw is made less likely than about exp(-hottest)
+    one_in: float = 1.0  # a whole number; the others are left as they are
+
+
+UNTEMPERED = Tempering()
+
+
+@dataclass
+class Propagation:
+    """A request: move a copy of each parent until its guide leaves a window or a clock is reached."""
+
+    source: Particles
+    parents: np.ndarray
+    bounds: np.ndarray  # the rows LOW, HIGH and UNTIL, with one column, or one a parent
+    key: np.ndarray  # 128 bits; with a block's number, they name the block's random stream
+    block: int  # particles a stream
+    target: float  # the score at or over which a particle hits; NaN for none
+    floor: float  # the score at or under which it fails; NaN for none
+    horizon: float  # the clock at which it fails
+    max_steps: int  # more steps than this, for one particle, end the leg as TOO_LONG
+    steps: int = NO_LIMIT  # each particle pauses after this many
+    records: int = 1  # how many successive new highs of the guide to report, each in a slot
+    dwell_from: float = np.nan  # the score from which a SteadyState's tally counts
+    unguided_from: float = np.inf  # the clock of the event's end, where a guide need not be defined
+    heeds_before: bool = True  # False lets particles pass through the set of a predicate `before`
+    antithetic: bool = False  # may neighbours get opposite random numbers? Each keeps its own law
+    tempering: Tempering = UNTEMPERED  # may the random numbers be drawn wider, and weighted back?
+    in_step: bool = False  # a promise that all the parents are undecided, and have one clock
+    allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
+    traced: bool = False
+    first_block: int = 0
+    part_of: tuple[int, int] | None = None  # the `shape` of the leg that this one is a part of
+
+    def part(self, start: int, stop: int) -> "Propagation":
+        """The blocks from `start` to `stop`, with no more than they need, ready to be sent away."""
+        span = slice(start * self.block, stop * self.block)
+        parents = self.parents[span]
+        source = Particles(self.source.states.take(parents, 0), self.source.table.take(parents, 1))
+        bounds = self.bounds if self.bounds.shape[1] == 1 else np.ascontiguousarray(self.bounds[:, span])
+        place: dict[str, Any] = {"first_block": self.first_block + start, "part_of": self.shape}
+        return replace(self, source=source, parents=np.arange(len(parents)), bounds=bounds, **place)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The parents and the columns of bounds of the whole leg, so that all its parts are made alike."""
+        return self.part_of or (len(self.parents), self.bounds.shape[1])
+
+    @property
+    def blocks(self) -> int:
+        return -(-len(self.parents) // self.block)
+
+
+class Trace(NamedTuple):
+    """Every state passed on a leg. A link is an index into `steps`, or -1 - i for the i-th parent."""
+
+    steps: Particles
+    previous: np.ndarray  # a link for each step
+    ends: np.ndarray  # a link for each slot
+
+
+class Propagated(NamedTuple):
+    """The answer to a leg: `records` slots a parent, of which the unused ones read as failed."""
+
+    particles: Particles
+    calls: int
+    ending: int = FINISHED
+    trace: Trace | None = None
+
+
+def joined(parts: list[Propagated], records: int) -> Propagated:
+    """The answer to a whole leg, from those to its parts."""
+    calls, ending = sum(part.calls for part in parts), max(part.ending for part in parts)
+    if len(parts) == 1 or ending != FINISHED:
+        return parts[0]._replace(calls=calls, ending=ending)
+    particles = Particles.joined([part.particles for part in parts])
+    traces = [part.trace for part in parts if part.trace is not None]
+    if not traces:
+        return Propagated(particles, calls)
+    previous, ends, steps, parents = [], [], 0, 0
+    for trace in traces:
+        previous.append(trace.previous + np.where(trace.previous < 0, -parents, steps))
+        ends.append(trace.ends + np.where(trace.ends < 0, -parents, steps))
+        steps, parents = steps + len(trace.steps), parents + len(trace.ends) // records
+    passed = Particles.joined([trace.steps for trace in traces])
+    return Propagated(
+        particles, calls, FINISHED, Trace(passed, np.concatenate(previous), np.concatenate(ends))
+    )
+
+
+class Backend:
+    """Runs the user's functions for one event."""
+
+    mode: str
+    notes: tuple[str, ...] = ()  # reasons to distrust every result of this model
+
+
+class DynamicBackend(Backend):
+    dynamics: Dynamics
+    example: Any  # a start, as the user wrote it
+    max_steps: int  # the default limit on the length of a path
+    tempered_normals = (
+        0  # how many a step draws that heed `Propagation.tempering`; an exponential counts as two
+    )
+
+    def block_size(self, count: int) -> int:
+        """Particles a random stream. It depends on their number alone, never on the workers."""
+        raise NotImplementedError
+
+    def shown(self, batch: np.ndarray) -> Any:
+        """A batch of one, as the user's functions get it and safe to edit."""
+        raise NotImplementedError
+
+    def arguments(self, name: str, particle: Particles) -> tuple[Any, ...]:
+        """What the function of this name gets for a particle, before any `rng`."""
+        if name == "start":
+            return ()
+        times = particle.clock * self.dynamics.model.dt
+        time = times if self.mode == "vectorized" else float(times[0])
+        return self.shown(particle.states), *[time] * self.dynamics.takes_time(name)
+
+    def start(self, count: int, key: np.ndarray) -> np.ndarray:
+        """A batch of starting states."""
+        raise NotImplementedError
+
+    def propagate(self, request: Propagation, halt: np.ndarray, threads: int = 1) -> Propagated:
+        """Carry out a leg, giving up soon after `halt[0]` is set."""
+        raise NotImplementedError
+
+    def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
+        """The two rows of `potential(x, t, memory)` over a batch."""
+        raise NotImplementedError

@@ -1,0 +1,130 @@
+"""The backend of static events: the score of a batch of inputs, and the functions of a `Sampler`."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rarely.backends.choice import allowed_mode, compiled_or
+from rarely.backends.numba.static import DRAWS, MOVES, NUMBERS, CompiledCalls
+from rarely.backends.numpy.static import PythonCalls, VectorizedCalls, refuse_nan
+from rarely.backends.protocol import Backend
+from rarely.backends.randomness import global_source, private_generator, unrepeatable
+from rarely.errors import ModelError, model_error
+from rarely.flags import Doubt
+from rarely.models.inputs import NormalSpace, Sampler
+from rarely.models.program import Executable
+from rarely.problem import StaticProblem
+
+_FIXED_KEY = np.array([1, 2], np.uint64)
+_NO_HALT = np.zeros(1, np.int64)
+
+
+class StaticBackend(Backend):
+    """`space` holds the inputs, and `example` is a row of their length and type."""
+
+    space: "NormalSpace | Sampled"
+
+    def __init__(self, problem: StaticProblem, refusal: str | None = None) -> None:
+        mode = allowed_mode(problem.mode, refusal)
+        if isinstance(problem.inputs, Sampler):
+            self.space = Sampled(problem.inputs, mode)
+            self.example, self.notes = self.space.example, self.space.notes
+        else:
+            self.space, self.example = problem.inputs, np.zeros(problem.inputs.dimension)
+        self._score = calls_for("score", problem.score, NUMBERS, self.example, mode)
+        self.mode = self._score.mode
+        self.calls = [self._score, *(self.space.calls.values() if isinstance(self.space, Sampled) else ())]
+        if source := global_source(problem.score) or private_generator(problem.score):
+            self.notes += (
+                Doubt(
+                    "unrepeatable",
+                    f"The score takes randomness from `{source}`, so the seed does not repeat this result. "
+                    "Make that randomness one more of the inputs.",
+                ),
+            )
+
+    def scores(self, x: np.ndarray, halt: np.ndarray, threads: int = 1) -> np.ndarray:
+        """The user's score of each row of `x`, which is in the user's units, never empty, and left as it is.
+
+        Every evaluation of the score passes through here. Once `halt[0]` is set, the answer is void.
+        """
+        return self._score.numbers(x, halt, threads)
+
+
+class Sampled:
+    """A `Sampler` brought to life. It has no normal space, so its particles are in the user's units."""
+
+    def __init__(self, sampler: Sampler, mode: str) -> None:
+        self.example = PythonCalls("sample", sampler.sample).draws(16, _FIXED_KEY)[0]
+        self.dimension = self.example.size
+        self.discrete = np.full(self.dimension, self.example.dtype.kind == "i")
+        roles = {"sample": DRAWS, "log_density": NUMBERS, "kernel": MOVES}
+        given = {name: function for name in roles if (function := getattr(sampler, name)) is not None}
+        self.calls = {
+            name: calls_for(name, function, roles[name], self.example, mode)
+            for name, function in given.items()
+        }
+        self.has_kernel = "kernel" in given
+        sources = ((name, private_generator(function)) for name, function in given.items())
+        self.notes = tuple(unrepeatable(name, source) for name, source in sources if source)
+        if not self.notes and not np.array_equal(self.draws(2, _FIXED_KEY), self.draws(2, _FIXED_KEY)):
+            self.notes = (unrepeatable("sample", None),)
+
+    def draws(self, count: int, key: np.ndarray) -> np.ndarray:
+        drawn = self.calls["sample"].draws(count, key)
+        refuse_nan("sample", drawn, drawn)
+        if drawn.shape[1] != self.dimension or not np.can_cast(drawn.dtype, self.example.dtype):
+            raise ModelError("sample must return vectors of one length, and always integers or always floats")
+        return drawn.astype(self.example.dtype, copy=False)
+
+    def moves(self, x: np.ndarray, key: np.ndarray) -> np.ndarray:
+        moved = self.calls["kernel"].moves(x, key)
+        refuse_nan("kernel", moved, x)
+        return moved
+
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
+        return self.calls["log_density"].numbers(x, _NO_HALT)
+
+    def own_log_densities(self, x: np.ndarray) -> np.ndarray:
+        """For vectors that came from this law."""
+        logs = self.log_densities(x)
+        if logs.min() == -math.inf:
+            error = ValueError("it returned -inf for inputs that sample can draw")
+            raise model_error("log_density", error, x[logs.argmin()]) from error
+        return logs
+
+    def units(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    @cached_property
+    def spreads(self) -> np.ndarray:
+        """Each input's standard deviation, with its far tails cut off."""
+        low, high = np.quantile(self._reference, [0.02, 0.98], axis=0)
+        spreads = np.clip(self._reference, low, high).std(axis=0)
+        return np.where(spreads > 0, spreads, self._reference.std(axis=0))
+
+    def standardised(self, x: np.ndarray) -> np.ndarray:
+        spreads = self._reference.std(axis=0)
+        return (x - self._reference.mean(axis=0)) / np.where(spreads > 0, spreads, math.nan)
+
+    def standardised_units(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.standardised(x)
+
+    def is_inexact(self, x: np.ndarray) -> bool:
+        return False
+
+    @cached_property
+    def _reference(self) -> np.ndarray:
+        return self.draws(2000, _FIXED_KEY)
+
+
+def calls_for(name: str, function: Callable[..., Any], role: str, example: np.ndarray, mode: str) -> Any:
+    if isinstance(function, Executable):
+        if mode not in ("auto", "python"):
+            raise ValueError(f'an Executable scores one vector at a time: leave out mode="{mode}"')
+        mode = "python"
+    compiled = compiled_or(mode, lambda: CompiledCalls(name, function, role, example))
+    return compiled or (VectorizedCalls if mode == "vectorized" else PythonCalls)(name, function)

@@ -1,0 +1,179 @@
+"""One call of `estimate`: the pilot, the waves of runs, and the result."""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rarely.errors import WorkStopped
+from rarely.estimators.stopping import MOST_RUNS, Goal
+from rarely.factory import EngineFactory
+from rarely.flags import Doubt, recognised
+from rarely.gathering import OF_ONE_CALL, gathered_doubts, report
+from rarely.io.checkpoints.memory import Memory, Tally
+from rarely.methods.method import Method
+from rarely.parallel.scheduler import Scheduler
+from rarely.problem import Kind
+from rarely.results.diagnostics import ONLY_A_BOUND, doubts
+from rarely.results.pool import Pool
+from rarely.results.result import Result, scientific
+from rarely.results.spread import Precision
+from rarely.tuning.choice import choose
+from rarely.tuning.pilot import Pilot
+
+_ATTEMPTS = 2
+_UNSETTLED = Doubt(
+    "erratic-runs",
+    "The runs vary far more than the pilot foresaw, as they do when the event comes from one rare jump or "
+    "by a route that the score does not show, so the estimate may be far too low. Give a guide, or use "
+    "ImportanceSampling with a proposal.",
+)
+
+
+@dataclass
+class Study:
+    factory: EngineFactory
+    method: Method | None
+    goal: Goal
+    paths: int
+    memory: Memory = field(default_factory=Memory)
+    notes: list[str] = field(default_factory=list)
+    asked_rtol: float | None = None  # the user's, where this study has only a share of the error
+    _cut_calls: int = 0  # of runs that do not count
+
+    def __post_init__(self) -> None:
+        self.pool = Pool(self.factory.problem.target, self.paths)
+        self.memory.vouch_for(self.factory.problem.event, self.method)
+        self.backend = self.factory.backend(self.method and self.method._proposal)
+
+    @property
+    def calls(self) -> int:
+        return self.factory.preliminary_calls + self.pool.calls + self._cut_calls
+
+    def carry_out(self) -> None:
+        with gathered_doubts() as of_the_calls:
+            self._work()
+            for note in map(recognised, self.pool.notes):
+                if note.flag in OF_ONE_CALL:
+                    report(note)
+        self.notes += of_the_calls.values()
+
+    def _work(self) -> None:
+        goal, monitor = self.goal, self.factory.monitor
+        try:
+            cause = self._tune_and_run() if self.method is None else self._make_runs(self.method)
+        except WorkStopped:
+            made = min(monitor.calls, self.factory.max_calls)
+            if goal.max_calls is not None and (monitor.calls >= goal.max_calls or goal.max_seconds is None):
+                cause, made = self._out_of_calls, goal.max_calls
+            else:
+                cause = f"The budget max_seconds={goal.max_seconds} ran out"
+            self._cut_calls += made - self.calls
+        precision = self.pool.precision()
+        if cause and not goal.is_met(self.pool, precision):
+            self.notes.append(Doubt("budget", goal.shortfall(cause, self.pool, precision, self.asked_rtol)))
+
+    def warnings(self, if_unreached: str = ONLY_A_BOUND) -> tuple[str, ...]:
+        of_the_runs = doubts(self.pool, self.pool.precision(), self.factory.problem.sign, if_unreached)
+        return (*of_the_runs, *self.notes, *self.backend.notes)
+
+    def result(self, seconds: float) -> Result:
+        problem, pool, precision = self.factory.problem, self.pool, self.pool.precision()
+        durations = pool.durations()
+        durations[0] *= problem.dt
+        return Result(
+            event=str(problem.event),
+            method=self.method,
+            seed=self.factory.seed,
+            calls=self.calls,
+            seconds=seconds,
+            mode=self.backend.mode,
+            warnings=self.warnings(),
+            stages=pool.stages(),
+            _kind=problem.kind.value,
+            _sign=problem.sign,
+            _threshold=float(problem.threshold),
+            _precision=precision,
+            _log_runs=pool.column("log_probability"),
+            _run_calls=pool.column("calls").astype(np.int64),
+            _durations=durations,
+            _make_law=pool.law_maker(
+                problem.sign, problem.target if problem.kind is Kind.HITTING else math.inf
+            ),
+            _paths=pool.paths() if self.paths else None,
+            _means=pool.means,
+        )
+
+    @property
+    def _out_of_calls(self) -> str:
+        return f"The budget max_calls={self.goal.max_calls:,} ran out"
+
+    def _tune_and_run(self) -> str | None:
+        """Where a tuned method's runs cannot be trusted, the tuner tries again, more cautiously."""
+        goal, log_least = self.goal, -math.inf
+        limited = goal.rtol is None or goal.max_calls is not None or goal.max_seconds is not None
+        for attempt in range(_ATTEMPTS):
+            self.factory.monitor.status, self.notes = "pilot", []
+            limits = goal.rtol, goal.runs, goal.max_calls, goal.max_seconds
+            pilot = Pilot(self.factory, *limits, attempt, self.notes, log_least, self.paths > 0)
+            self.method = self.memory.tuned(pilot, choose)
+            self._cut_calls += self.pool.calls
+            self.pool = Pool(self.pool.target, self.paths)
+            cause = self._make_runs(self.method, math.inf if limited else pilot.patience)
+            if self.memory.is_given_up:
+                continue
+            precision = self.pool.precision()
+            objection, log_least = pilot.objection(precision), pilot.log_least
+            self.notes += [objection] if objection else []
+            doubted = objection or cause == _UNSETTLED or doubts(self.pool, precision, 1.0)
+            if not doubted or limited or precision.log_value == -math.inf:
+                break
+        if cause != _UNSETTLED:
+            return cause
+        if precision.log_value > -math.inf:
+            self.notes.append(_UNSETTLED)
+        return None
+
+    def _make_runs(self, method: Method, patience: float = math.inf) -> str | None:
+        """Returns what ended the work early, if anything did."""
+        self.pool.caution = getattr(method, "caution", 1.0)
+        with self.memory.tally(self.pool, self.goal) as tally:
+            self.factory.monitor.calls += self.pool.calls
+            scheduler = Scheduler(self.factory, method._prepare(self.factory), self.paths)
+            return None if self.memory.is_given_up else self._make_waves(scheduler, tally, patience)
+
+    def _make_waves(self, scheduler: Scheduler, tally: Tally, patience: float) -> str | None:
+        pool, goal = self.pool, self.goal
+        self._end_wave(scheduler, tally)
+        while not goal.is_met(pool, precision := pool.precision()):
+            if goal.is_hopeless(pool, precision, self.backend.mode):
+                return None
+            if pool.calls > patience:
+                return _UNSETTLED
+            wave, left = goal.wave(pool, precision), self.factory.max_calls - self.calls
+            if not wave:
+                return f"The limit of {MOST_RUNS:,} runs was reached, with too few particles in each,"
+            if pool.calls:
+                self._report(precision)
+                wave = min(wave, left * len(pool) // pool.calls)
+            if wave <= 0:
+                return self._out_of_calls
+            tally.wave_end = len(pool) + wave
+            self._end_wave(scheduler, tally)
+        return None
+
+    def _end_wave(self, scheduler: Scheduler, tally: Tally) -> None:
+        if numbers := range(len(self.pool), tally.wave_end):
+            with closing(scheduler.runs(numbers, self.factory.max_calls - self.calls)) as runs:
+                for run in runs:
+                    if self.calls + run.calls > self.factory.max_calls:
+                        raise WorkStopped
+                    tally.add(run)
+
+    def _report(self, precision: Precision) -> None:
+        pool, monitor = self.pool, self.factory.monitor
+        to_come = (self.goal.runs_needed(pool, precision) - len(pool)) * pool.calls / len(pool)
+        monitor.expected_calls = min(self.calls + to_come, self.factory.max_calls)
+        if precision.reach < math.inf:
+            monitor.status = f"{scientific(precision.log_value / math.log(10))} +-{precision.reach:.1%}"

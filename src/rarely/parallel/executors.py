@@ -1,0 +1,212 @@
+"""Handing tasks to an executor, and getting their answers back as they come."""
+
+import atexit
+import contextvars
+import itertools
+import os
+import queue
+import secrets
+import sys
+import tempfile
+import time
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarely.backends.numba.threads import cores
+from rarely.errors import ModelError
+from rarely.gathering import report
+from rarely.io.serialization import Parcel, pack, unpack
+from rarely.models.folders import Workspace
+from rarely.parallel.processes import Processes
+from rarely.parallel.tasks import raised, serve
+
+_TICK = 0.05
+_RECOUNT = 5.0  # seconds; a cluster grows as its jobs start
+
+
+class Task(NamedTuple):
+    span: range  # which of the blocks, rows or runs it is for
+    name: str  # of a method, which gets `halt` after the arguments
+    arguments: tuple[Any, ...]
+
+
+class Done(NamedTuple):
+    span: range
+    answer: Any
+    seconds: float
+
+
+class Shared:
+    """An object whose methods workers call. `roots` are the user's functions and values in it."""
+
+    def __init__(self, contents: Any, roots: Iterable[Any]) -> None:
+        self.contents, self._roots = contents, list(roots)
+
+    @cached_property
+    def parcel(self) -> Parcel:
+        return Parcel(self.contents, self._roots)
+
+
+class Workers:
+    """Any `concurrent.futures.Executor` whose workers share no memory with this process."""
+
+    shortest = 0.02  # seconds; a shorter task is not worth what it costs to schedule
+    depth = 2  # tasks under way for each slot, so that none waits for its next
+
+    def __init__(self, executor: Any, slots: int | None, workspace: Workspace | None) -> None:
+        self._executor, self._slots, self._workspace = executor, slots, workspace
+        self._under_way: set[Any] = set()
+        self._nonces, self._abandoned = itertools.count(), False
+        self._stop_file = os.path.join(tempfile.gettempdir(), f"rarely-stop-{secrets.token_hex(8)}")
+
+    @cached_property
+    def _size(self) -> int:
+        """No standard attribute tells: these are the standard library's and mpi4py's."""
+        return (
+            getattr(self._executor, "_max_workers", 0) or getattr(self._executor, "num_workers", 0) or cores()
+        )
+
+    @property
+    def slots(self) -> int:
+        return self._slots or self._size
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._under_way) < self.slots
+
+    def answers(self, shared: Shared, tasks: Iterator[Task], halt: np.ndarray) -> Generator[Done, None, None]:
+        """Ends early once `halt` is set. Tasks are drawn late, so that they can be sized by earlier ones."""
+        waiting: dict[Any, Task] = {}
+        arrived: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+        def send(task: Task, again: bool) -> None:
+            waiting[future := self._submit(shared, task, again)] = task
+            self._under_way.add(future)
+            future.add_done_callback(arrived.put)
+
+        try:
+            while not halt[0]:
+                for task in itertools.islice(tasks, max(self.depth * self.slots - len(waiting), 0)):
+                    send(task, again=False)
+                if not waiting:
+                    return
+                try:
+                    future = arrived.get(timeout=_TICK)
+                except queue.Empty:
+                    continue
+                self._under_way.discard(future)
+                task = waiting.pop(future)
+                if (outcome := self._outcome(shared, future)) is None:
+                    send(task, again=True)
+                else:
+                    yield Done(task.span, *outcome)
+        finally:
+            self._abandoned |= bool(waiting)
+            self._under_way.difference_update(waiting)
+            for future in waiting:
+                with suppress(Exception):  # the executor may be gone
+                    future.cancel()
+
+    def close(self) -> None:
+        """A task that has begun cannot be cancelled, but one that sees this file stops at its next step."""
+        if self._abandoned or self._under_way:
+            with suppress(OSError):
+                Path(self._stop_file).touch(exist_ok=False)
+                atexit.register(Path(self._stop_file).unlink, missing_ok=True)
+
+    def _submit(self, shared: Shared, task: Task, again: bool) -> Any:
+        parcel = shared.parcel
+        data = parcel.data if again or parcel.sent < self.slots else None
+        parcel.sent += data is not None
+        request = pack((task.name, task.arguments), parcel.known)[0]
+        return self._call(serve, parcel.token, data, request, self._stop_file, next(self._nonces))
+
+    def _call(self, *arguments: Any) -> Any:
+        return self._executor.submit(*arguments)
+
+    def _outcome(self, shared: Shared, future: Any) -> tuple[Any, float] | None:
+        if (reply := future.result()) is None:
+            return None
+        if reply.failed:
+            raise raised(reply, shared.parcel.known)
+        for doubt in reply.doubts:
+            report(doubt)
+        return unpack(reply.data, shared.parcel.known, self._workspace), reply.seconds
+
+
+class OwnProcesses(Workers):
+    def __init__(self, count: int, workspace: Workspace | None) -> None:
+        super().__init__(Processes(count), count, workspace)
+
+    def close(self) -> None:
+        self._executor.close()
+
+
+class Threads(Workers):
+    """They share the model itself, so nothing is pickled."""
+
+    shortest = 0.005
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._halt = np.zeros(1, np.int64)
+
+    def close(self) -> None:
+        self._halt[0] = 1
+
+    def _submit(self, shared: Shared, task: Task, again: bool) -> Any:
+        # In the caller's context, where the model's doubts are gathered.
+        return self._executor.submit(contextvars.copy_context().run, timed, shared.contents, task, self._halt)
+
+    def _outcome(self, shared: Shared, future: Any) -> tuple[Any, float]:
+        return future.result()[1:]
+
+
+class Dask(Workers):
+    """Dask itself repeats the tasks of a lost worker. Scattered data would be lost, so none is."""
+
+    shortest = 0.1
+    depth = 4  # with few, Dask binds each to a worker at once, and some workers finish early
+    _counted = (-_RECOUNT, 0)
+
+    @property
+    def slots(self) -> int:
+        if not self._slots and time.monotonic() > self._counted[0] + _RECOUNT:
+            self._counted = time.monotonic(), sum(self._executor.nthreads().values())
+        return self._slots or self._counted[1] or 1
+
+    def _call(self, *arguments: Any) -> Any:
+        return self._executor.submit(*arguments, pure=False)
+
+    def _outcome(self, shared: Shared, future: Any) -> tuple[Any, float] | None:
+        try:
+            return super()._outcome(shared, future)
+        except sys.modules["distributed"].KilledWorker as error:
+            raise ModelError(
+                "several workers died on one task. The model may crash or exit, or need more memory than "
+                f"a worker may have. Dask says: {error}"
+            ) from error
+
+
+def workers_kind(executor: Any) -> type[Workers]:
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and isinstance(executor, distributed.Client):
+        return Dask
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a dask.distributed.Client, not {executor!r}"
+        )
+    return Threads if isinstance(executor, ThreadPoolExecutor) else Workers
+
+
+def timed(contents: Any, task: Task, *more: Any) -> Done:
+    """Carry out a task in this process."""
+    began = time.perf_counter()
+    answer = getattr(contents, task.name)(*task.arguments, *more)
+    return Done(task.span, answer, time.perf_counter() - began)
