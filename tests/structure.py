@@ -1,4 +1,4 @@
-"""Finds what breaks the rules of the package's structure. `python tests/structure.py [FOLDER...]` lists it."""
+"""What breaks the rules of the package's structure. `python tests/structure.py [PACKAGE...]` lists it."""
 
 import ast
 import sys
