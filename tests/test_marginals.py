@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 from rarely.models.inputs import space_of
-from rarely.models.marginal_integrals import with_integrated_tails
-from rarely.models.marginal_laws import read
-from rarely.models.marginals import beyond, map_row, map_rows, tabulate
+from rarely.models.inputs.laws import read
+from rarely.models.inputs.marginals import beyond, map_row, map_rows, tabulate
+from rarely.models.inputs.tails import with_integrated_tails
 
 modern = pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
 

@@ -5,8 +5,7 @@ import random
 
 import pytest
 
-from rarely.models.output_score import NoScore, read_score
-from rarely.models.output_text import decoded
+from rarely.models.executables.output import NoScore, decoded, read_score
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 

@@ -15,7 +15,7 @@ _HOMES = {
     "Diffusion": "models.dynamic",
     "Endpoint": "events",
     "Estimate": "results.estimate",
-    "Executable": "models.program",
+    "Executable": "models.executables.program",
     "FixedEffort": "methods.fixed_effort",
     "FixedSplitting": "methods.fixed_splitting",
     "Genealogical": "methods.genealogical",
@@ -31,7 +31,7 @@ _HOMES = {
     "NormalMixture": "methods.static.mixture",
     "Path": "results.paths",
     "Plan": "theory.design",
-    "Program": "models.program",
+    "Program": "models.executables.program",
     "ReliabilityWarning": "errors",
     "Restart": "methods.restart",
     "Result": "results.result",
@@ -81,9 +81,9 @@ if TYPE_CHECKING:
     from rarely.models.dynamic import Diffusion as Diffusion
     from rarely.models.dynamic import Jump as Jump
     from rarely.models.dynamic import Markov as Markov
+    from rarely.models.executables.program import Executable as Executable
+    from rarely.models.executables.program import Program as Program
     from rarely.models.inputs import Sampler as Sampler
-    from rarely.models.program import Executable as Executable
-    from rarely.models.program import Program as Program
     from rarely.results.combination import combine as combine
     from rarely.results.curves import Curve as Curve
     from rarely.results.estimate import Estimate as Estimate

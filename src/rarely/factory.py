@@ -13,7 +13,7 @@ from rarely.audit.static import StaticAudit
 from rarely.backends.choice import dynamic_backend
 from rarely.backends.protocol import NO_LIMIT, Backend
 from rarely.backends.static import StaticBackend
-from rarely.models.folders import Workspace
+from rarely.models.executables.folders import Workspace
 from rarely.problem import StaticProblem
 from rarely.smc.engine import Engine, Monitor
 from rarely.smc.lookahead import Lookahead

@@ -15,7 +15,7 @@ from rarely.backends.numba.static import DRAWS, NUMBERS, CompiledCalls
 from rarely.backends.particles import Particles
 from rarely.backends.static import StaticBackend
 from rarely.flags import Doubt
-from rarely.models.program import Executable
+from rarely.models.executables.program import Executable
 from rarely.problem import StaticProblem
 from rarely.smc.visits import Visits
 

@@ -13,8 +13,8 @@ from rarely.backends.numpy.python import PythonBackend
 from rarely.backends.numpy.vectorized import VectorizedBackend
 from rarely.backends.protocol import DynamicBackend
 from rarely.errors import ModelError, SlowModeNotice, warn_user
-from rarely.models.folders import Workspace
-from rarely.models.program import Program
+from rarely.models.executables.folders import Workspace
+from rarely.models.executables.program import Program
 from rarely.problem import DynamicProblem
 
 _Backend = TypeVar("_Backend")

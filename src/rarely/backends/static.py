@@ -14,8 +14,8 @@ from rarely.backends.protocol import Backend
 from rarely.backends.randomness import global_source, private_generator, unrepeatable
 from rarely.errors import ModelError, model_error
 from rarely.flags import Doubt
+from rarely.models.executables.program import Executable
 from rarely.models.inputs import NormalSpace, Sampler
-from rarely.models.program import Executable
 from rarely.problem import StaticProblem
 
 _FIXED_KEY = np.array([1, 2], np.uint64)

@@ -18,8 +18,8 @@ from rarely.io.checkpoints.journal import Journal, Scope, StaleJournal
 from rarely.io.checkpoints.memory import Memory
 from rarely.io.serialization import users_values
 from rarely.methods.method import Method
-from rarely.models.folders import Workspace
-from rarely.models.program import Program
+from rarely.models.executables.folders import Workspace
+from rarely.models.executables.program import Program
 from rarely.parallel.executors import OwnProcesses, Workers, workers_kind
 from rarely.parallel.relay import Line, Relay
 from rarely.parallel.signals import unwound_by_signals

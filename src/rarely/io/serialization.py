@@ -17,7 +17,7 @@ import cloudpickle
 from rarely.backends.references import reachable
 from rarely.io.results.layout import public
 from rarely.libraries import is_library
-from rarely.models.folders import Folder, Workspace
+from rarely.models.executables.folders import Folder, Workspace
 
 _REGISTRY = threading.Lock()  # cloudpickle keeps one list of modules for the whole process
 

@@ -9,7 +9,7 @@ import numpy as np
 from rarely import checks
 from rarely.factory import EngineFactory
 from rarely.models.dynamic import Diffusion, Jump, Markov
-from rarely.models.inputs import Sampler
+from rarely.models.inputs import Sampler, can_move
 from rarely.problem import DynamicProblem, Kind, StaticProblem
 from rarely.results.run import Run
 
@@ -82,7 +82,7 @@ class Hybrid(Method):
         if (
             isinstance(problem, StaticProblem)
             and isinstance(problem.inputs, Sampler)
-            and not problem.inputs._can_move
+            and not can_move(problem.inputs)
         ):
             raise TypeError(
                 f"{type(self).__name__} moves the inputs: give the Sampler a log_density or a kernel"

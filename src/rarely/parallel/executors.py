@@ -22,7 +22,7 @@ from rarely.backends.numba.threads import cores
 from rarely.errors import ModelError
 from rarely.gathering import report
 from rarely.io.serialization import Parcel, pack, unpack
-from rarely.models.folders import Workspace
+from rarely.models.executables.folders import Workspace
 from rarely.parallel.processes import Processes
 from rarely.parallel.tasks import raised, serve
 

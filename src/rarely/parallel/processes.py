@@ -18,7 +18,7 @@ from contextlib import suppress
 from typing import IO, Any
 
 from rarely.errors import ModelError
-from rarely.models.commands import ending
+from rarely.models.executables.commands import ending
 
 _TRIES = 3
 _GRACE = 2.0  # seconds that a worker has, to end the programs that it started

@@ -18,7 +18,7 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import NoReturn
 
-from rarely.models.commands import end_all_programs
+from rarely.models.executables.commands import end_all_programs
 
 _DEFAULTS: dict[int, Callable[[int, FrameType | None], object] | int] = {
     signal.SIGINT: signal.default_int_handler,

@@ -14,6 +14,7 @@ from rarely.errors import ModelError
 from rarely.flags import Doubt
 from rarely.gathering import gathered_doubts
 from rarely.io.serialization import opened, pack, unpack
+from rarely.models.executables.folders import disown
 
 _MOST_PARCELS = 8
 _LOOK_EVERY = 0.25  # seconds, for the file that says to stop
@@ -55,7 +56,7 @@ def serve(token: str, parcel: bytes | None, request: bytes, stop_file: str, nonc
     finally:
         done.set()
     for folder in folders:
-        folder._disown()
+        disown(folder)
     return Reply(data, seconds, doubts=tuple(doubts.values()))
 
 

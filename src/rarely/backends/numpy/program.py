@@ -1,6 +1,5 @@
 """The python engine for a `Program`: a step copies the parent's folder and runs the executable there."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +11,10 @@ from rarely.backends.dynamics import Dynamics
 from rarely.backends.numpy.python import PythonBackend
 from rarely.errors import ModelError
 from rarely.flags import Doubt
-from rarely.models import commands, folders, states
-from rarely.models.folders import Folder, Workspace
-from rarely.models.program import Program
+from rarely.models import states
+from rarely.models.executables import commands, folders
+from rarely.models.executables.folders import Folder, Workspace
+from rarely.models.executables.program import Program, run_step
 
 
 class ProgramBackend(PythonBackend):
@@ -56,7 +56,7 @@ class _Step:
 
     def __call__(self, parent: Folder, time: float, rng: np.random.Generator) -> Folder:
         folder = self.copy(parent)
-        folder._left_alone = self.program._run(folder, time, rng)
+        run_step(self.program, folder, time, rng)
         return folder
 
     def copy(self, source: Path) -> Folder:
@@ -85,20 +85,10 @@ class _Reader:
             value = self.function(folder, *time)
             if value != value:
                 raise ValueError("it returned NaN")
-            _check_fresh(folder)
+            folders.check_fresh(folder)
         except Exception as error:
             raise ModelError(
                 f"{self.name} failed for the program's folder, which is kept as {folders.kept(folder)}: "
                 f"{type(error).__name__}: {error}"
             ) from error
         return value
-
-
-def _check_fresh(folder: Folder) -> None:
-    """Only the first reader of a folder is checked, and that is the score."""
-    old, folder._left_alone = [path for path in folder._left_alone if folders.was_read(path)], ()
-    if old and len(old) == sum(folders.was_read(path) for path, _ in folders.files_in(folder)):
-        raise ValueError(
-            f"it read only {os.path.relpath(old[0], folder)}, which the last step did not write, though it "
-            "ended with exit code 0. A program must write its output at every step."
-        )

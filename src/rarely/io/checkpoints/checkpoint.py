@@ -27,8 +27,8 @@ from rarely.io.results import methods
 from rarely.io.results.atomic import check_writable, write_atomically
 from rarely.io.results.layout import check_fields
 from rarely.methods.method import Method
-from rarely.models.folders import Workspace, remove
-from rarely.models.program import Program
+from rarely.models.executables.folders import Workspace, remove
+from rarely.models.executables.program import Program
 from rarely.results.pool import Pool
 from rarely.results.run import Run
 from rarely.tuning.pilot import Pilot

@@ -30,8 +30,8 @@ from rarely.io.checkpoints import schema
 from rarely.io.checkpoints.strays import is_litter
 from rarely.io.results.layout import later_arguments, public
 from rarely.libraries import is_library
-from rarely.models.folders import files_in
-from rarely.models.program import Executable, Program
+from rarely.models.executables.folders import files_in
+from rarely.models.executables.program import Executable, Program
 
 VERSION = 2  # of the way in which digests are made; see `first_readings` for 1
 CODE = "code:"  # starts a digest that holds for one version of Python only

@@ -18,7 +18,7 @@ from typing import Any
 from rarely.io.checkpoints import records, schema
 from rarely.io.checkpoints.strays import numbered
 from rarely.io.results.layout import check_fields
-from rarely.models.folders import Workspace
+from rarely.models.executables.folders import Workspace
 from rarely.parallel.executors import Done
 
 PAGES = "#-#.bin"

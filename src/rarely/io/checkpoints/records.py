@@ -20,7 +20,7 @@ from rarely.io.checkpoints import schema
 from rarely.io.results.doubts import restored
 from rarely.io.results.layout import check_fields
 from rarely.io.serialization import pack, unpack
-from rarely.models.folders import Workspace
+from rarely.models.executables.folders import Workspace
 from rarely.results.pool import _NUMBERS, Pool
 from rarely.results.sketch import Outcomes
 

@@ -14,11 +14,10 @@ import numpy as np
 from rarely import checks
 from rarely.errors import ModelError
 from rarely.gathering import report
-from rarely.models import commands, folders
-from rarely.models.commands import Command, CommandFailed
 from rarely.models.dynamic import Markov
-from rarely.models.output_score import NoScore, read_score
-from rarely.models.scripts import fault_in_script
+from rarely.models.executables import commands, folders
+from rarely.models.executables.commands import Command, CommandFailed
+from rarely.models.executables.output import NoScore, read_score
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -46,19 +45,17 @@ class Program(Markov):
             step=_only_in_a_study,
         )
 
-    def _run(self, folder: Path, time: float, rng: np.random.Generator) -> list[str]:
-        """Make one step in this folder, and return the files that it left as they were."""
-        values = {"seed": str(rng.integers(1, 2**31)), "time": f"{time:.15g}", "dt": f"{self.dt:.15g}"}
-        words = commands.filled(self.command, values)
-        before = {path: _stamp(known) for path, known in folders.files_in(folder)}
-        with _blamed(words, f" at time {time:g}", folder):
-            said = commands.execute(words, folder, self.timeout)
-            after = dict(folders.files_in(folder))
-            if before == {path: _stamp(known) for path, known in after.items()}:
-                raise CommandFailed(f"ended with exit code 0, but wrote no file.{commands.last_words(*said)}")
-        for path, known in after.items():
-            folders.mark_unread(path, known)
-        return [path for path, known in after.items() if before.get(path) == _stamp(known)]
+
+def run_step(program: Program, folder: folders.Folder, time: float, rng: np.random.Generator) -> None:
+    """Make one step in this folder."""
+    values = {"seed": str(rng.integers(1, 2**31)), "time": f"{time:.15g}", "dt": f"{program.dt:.15g}"}
+    words = commands.filled(program.command, values)
+    before = folders.stamps(folder)
+    with _blamed(words, f" at time {time:g}", folder):
+        said = commands.execute(words, folder, program.timeout)
+        if (after := folders.stamps(folder)) == before:
+            raise CommandFailed(f"ended with exit code 0, but wrote no file.{commands.last_words(*said)}")
+    folders.track_reads(folder, before, after)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -122,13 +119,13 @@ class Executable:
                 return self._score(words, folder)
 
     def _score(self, words: list[str], folder: Path) -> float:
-        before = {path: _stamp(known) for path, known in folders.files_in(folder)}
+        before = folders.stamps(folder)
         out, err = commands.execute(words, folder, self.timeout, whole=self.find is not None)
         doubt = None
         try:
             if self.read is None:
                 score, doubt = read_score(out, self.find)
-            elif before == {path: _stamp(known) for path, known in folders.files_in(folder)}:
+            elif before == folders.stamps(folder):
                 raise ValueError("it wrote no file")
             else:
                 score = float(self.read(folder))
@@ -161,14 +158,10 @@ def _blamed(words: list[str], when: str, folder: Path) -> Iterator[None]:
     except CommandFailed as failure:
         evidence = folders.kept(folder)
         message = f"The program `{shlex.join(words)}`{when} {failure}\n"
-        if (fault := fault_in_script(words, folder)) not in message:
+        if (fault := commands.fault_in_script(words, folder)) not in message:
             message += f"The likely cause: {fault}\n"
         message += f"Its folder is kept as {evidence}"
         raise ModelError(message) from failure.__cause__ or failure
-
-
-def _stamp(known: Any) -> tuple[int, int]:
-    return known.st_mtime_ns, known.st_size
 
 
 def _only_in_a_study(x: Any, t: float, rng: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy import special
 
-from rarely.models.marginal_laws import Law
+from rarely.models.inputs.laws import Law
 
 _ORDER = 16
 _NODES = chebyshev.chebpts1(_ORDER)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 else:
     _LocalPath = type(Path())  # before Python 3.12, Path itself cannot be subclassed
 
+Stamp = tuple[int, int]  # when a file was last written, in nanoseconds, and its size
+
 _TICK = 2 * 10**9  # nanoseconds; the coarsest clock that a file system has
 
 
@@ -25,9 +27,9 @@ class Folder(_LocalPath):
     """Never written to once its step has ended, so clones share it."""
 
     _remover: weakref.finalize | None = None
-    _left_alone: Sequence[str] = ()  # the files that its step did not write
+    _unwritten: Sequence[str] = ()  # the files that its step did not write
 
-    def __deepcopy__(self, memo: Any) -> "Folder":
+    def __deepcopy__(self, memo: object) -> "Folder":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -39,10 +41,6 @@ class Folder(_LocalPath):
     def _owned(self, release: Callable[[str], None]) -> "Folder":
         self._remover = weakref.finalize(self, _in_process, os.getpid(), release, str(self))
         return self
-
-    def _disown(self) -> None:
-        if self._remover is not None:
-            self._remover.detach()
 
 
 class Workspace:
@@ -86,6 +84,12 @@ def new_folder(root: Path, workspace: Workspace | None) -> Folder:
     return Folder(root, name)._owned(remove) if workspace is None else workspace.hold(name)
 
 
+def disown(folder: Folder) -> None:
+    """Another process has taken the folder over, so this handle no longer removes it."""
+    if folder._remover is not None:
+        folder._remover.detach()
+
+
 def copy_files(source: str | Path, target: str | Path) -> None:
     """Links are followed, so that clones share nothing. Copies are backdated, so that a write shows."""
     with os.scandir(source) as entries:
@@ -107,13 +111,31 @@ def files_in(folder: str | Path, links: bool = False) -> Iterator[tuple[str, os.
             yield (path := os.path.join(parent, name)), os.lstat(path)
 
 
-def mark_unread(path: str, known: os.stat_result) -> None:
+def stamps(folder: Path) -> dict[str, Stamp]:
+    """A file's stamp changes when it is written."""
+    return {path: (known.st_mtime_ns, known.st_size) for path, known in files_in(folder)}
+
+
+def track_reads(folder: Folder, before: dict[str, Stamp], after: dict[str, Stamp]) -> None:
+    """Prepare for `check_fresh`, given the stamps before and after a step."""
     follows = os.utime not in os.supports_follow_symlinks  # Windows cannot set the times of a link
-    os.utime(path, ns=(known.st_mtime_ns - _TICK, known.st_mtime_ns), follow_symlinks=follows)
+    for path, (written, _) in after.items():
+        os.utime(path, ns=(written - _TICK, written), follow_symlinks=follows)
+    folder._unwritten = [path for path, stamp in after.items() if before.get(path) == stamp]
 
 
-def was_read(path: str) -> bool:
-    """Since `mark_unread`. Never true on a file system that records no reads."""
+def check_fresh(folder: Folder) -> None:
+    """Refuse a score that read only files which the step did not write. Later readers are not checked."""
+    old, folder._unwritten = [path for path in folder._unwritten if _was_read(path)], ()
+    if old and len(old) == sum(_was_read(path) for path, _ in files_in(folder)):
+        raise ValueError(
+            f"it read only {os.path.relpath(old[0], folder)}, which the last step did not write, though it "
+            "ended with exit code 0. A program must write its output at every step."
+        )
+
+
+def _was_read(path: str) -> bool:
+    """Since `track_reads`. Never true on a file system that records no reads."""
     try:
         known = os.lstat(path)
     except FileNotFoundError:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarely.jit import cached
-from rarely.models.marginal_integrals import with_integrated_tails
-from rarely.models.marginal_laws import Law, read
-from rarely.models.marginal_pieces import HUGE, REACH, Pieces, fit
+from rarely.models.inputs.laws import Law, read
+from rarely.models.inputs.quantiles import HUGE, REACH, Pieces, fit
+from rarely.models.inputs.tails import with_integrated_tails
 
 _INPUT = np.dtype(
     [("location", "f8"), ("scale", "f8"), ("grid", "i8"), ("stretch", "f8"), ("round_up", "?")],

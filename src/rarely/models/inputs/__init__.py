@@ -45,10 +45,6 @@ class Sampler:
         named = (f"{name}={getattr(function, '__name__', function)}" for name, function in given)
         return f"Sampler({', '.join(named)})"
 
-    @property
-    def _can_move(self) -> bool:
-        return self.log_density is not None or self.kernel is not None
-
 
 class NormalSpace:
     """Standard normal inputs, and the base of those that are a function of such. A batch has a row each."""
@@ -110,12 +106,15 @@ class Correlated(NormalSpace):
 
 class Independent(NormalSpace):
     def __init__(self, name: str, distributions: list[Any]) -> None:
-        from rarely.models import marginal_laws, marginals  # these import scipy.stats, which is slow
+        from rarely.models.inputs import (
+            laws,  # these import scipy.stats, which is slow
+            marginals,  # these import scipy.stats, which is slow
+        )
 
         super().__init__(len(distributions))
         self._distributions = distributions
-        laws = [marginal_laws.read(f"{name}[{i}]", one)[0] for i, one in enumerate(distributions)]
-        self.discrete[:] = [law is not None and law.discrete for law in laws]
+        read = [laws.read(f"{name}[{i}]", one)[0] for i, one in enumerate(distributions)]
+        self.discrete[:] = [law is not None and law.discrete for law in read]
         self._table = marginals.tabulate(distributions)
         self._map, self._beyond = marginals.map_rows, marginals.beyond
         low, high = self.units(np.outer([-0.9, 0.9], np.ones(self.dimension)))
@@ -147,6 +146,11 @@ class Independent(NormalSpace):
 
     def _each(self, x: np.ndarray) -> Iterable[tuple[Any, Any, np.ndarray]]:
         return zip(self._distributions, self.discrete, x.T, strict=True)
+
+
+def can_move(inputs: NormalSpace | Sampler) -> bool:
+    """Whether there is a Markov move that leaves the inputs' law unchanged, as splitting needs."""
+    return isinstance(inputs, NormalSpace) or inputs.log_density is not None or inputs.kernel is not None
 
 
 def space_of(name: str, inputs: Any) -> NormalSpace | Sampler:

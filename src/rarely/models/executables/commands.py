@@ -1,5 +1,6 @@
-"""Running an executable, with no shell in between."""
+"""Running an executable, with no shell in between, and saying why one did not start."""
 
+import codecs
 import errno
 import os
 import re
@@ -15,8 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from rarely.models.output_text import decoded
-from rarely.models.scripts import why_not_started
+from rarely.models.executables.output import decoded
 
 Command = tuple[str | Path, ...]
 
@@ -24,6 +24,8 @@ MOST_OUTPUT = 2**26  # bytes at the end of stdout, in which a text is looked for
 _USUAL_OUTPUT = 2**16  # bytes that are read otherwise
 _QUOTED = 2000  # characters of output in a message
 _BUSY_PATIENCE = 5.0  # seconds
+_SHELLS = {"sh", "bash", "dash", "ksh", "zsh", "csh", "tcsh"}
+_HEAD = 4096  # bytes of a script that are searched for faults
 # An escape such as {{2}}, or a placeholder such as {2}, but not the shell's ${2}.
 _BRACES = re.compile(r"\{\{(?P<escaped>\w+)\}\}|(?<!\$)\{(?P<name>\w+)\}")
 
@@ -107,7 +109,7 @@ def execute(words: list[str], folder: Path, timeout: float | None, *, whole: boo
         try:
             process = _launcher.start(words, folder, out, err)
         except OSError as error:
-            raise CommandFailed(f"could not be started: {why_not_started(words, folder, error)}") from error
+            raise CommandFailed(f"could not be started: {_why_not_started(words, folder, error)}") from error
         late = _wait(process, timeout)
         said = _tail(out, MOST_OUTPUT if whole else _USUAL_OUTPUT), _tail(err, _USUAL_OUTPUT)
     if late:
@@ -234,3 +236,52 @@ def _tail(file: IO[bytes], size: int) -> str:
     head = file.read(256)
     file.seek(max(0, file.seek(0, os.SEEK_END) - size) // 4 * 4)
     return decoded(file.read(), head)
+
+
+def _why_not_started(words: list[str], folder: Path, error: OSError) -> str:
+    """A sentence that follows "could not be started:". The system's own message often names another cause."""
+    if fault := fault_in_script(words, folder):
+        return fault
+    head = _head(_executable(words[0], folder))
+    if error.errno == errno.ENOENT and head.startswith(b"#!"):
+        interpreter = os.fsdecode((head[2:].split() or [b""])[0])
+        return f"its first line names the interpreter {interpreter!r}, which was not found."
+    if error.errno == errno.ENOENT and head:
+        return "it exists, but its loader does not. Build it for this system."
+    if error.errno == errno.ENOEXEC:
+        return "it was built for another system, or is a script with no first line such as #!/bin/sh."
+    if error.errno == errno.EACCES and not os.path.isabs(words[0]):
+        return f"{error.strerror}. If {folder.parent} is mounted noexec, set TMPDIR to another place."
+    return f"{error.strerror}."
+
+
+def fault_in_script(words: list[str], folder: Path) -> str:
+    """What an editor did to the script that the command runs, itself or through a shell; or nothing."""
+    if os.name == "nt":
+        return ""
+    # The file that is run directly, then those that a shell is given, by name or in its -c line.
+    scripts = [(words[0], _head(_executable(words[0], folder)).partition(b"\n")[0])]
+    if os.path.basename(words[0]) in _SHELLS:
+        names = [word for word in words[1:] if not word.startswith("-")][:1]
+        names += [first for name in names for first in name.split()[:1]]
+        scripts += [(name, _head(folder / name)) for name in names]
+    for name, head in scripts:
+        if head.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return f"{name} begins with a byte-order mark (BOM). Save it as UTF-8 without one."
+        if b"\0" not in head and (b"\r\n" in head or head.endswith(b"\r")):
+            return f"{name} has Windows line endings (CRLF). Save it with LF, as dos2unix does."
+    return ""
+
+
+def _executable(name: str, folder: Path) -> Path:
+    return folder / name if os.path.dirname(name) else Path(shutil.which(name) or name)
+
+
+def _head(path: Path) -> bytes:
+    if not os.path.isfile(path):
+        return b""
+    try:
+        with open(path, "rb") as file:
+            return file.read(_HEAD)
+    except OSError:
+        return b""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rarely.models.marginal_laws import Law
+from rarely.models.inputs.laws import Law
 
 REACH = 40.0  # the largest |z| tabulated: a tail of 1e-350
 TOLERANCE = 5e-8  # in z, for a piece that is then halved once more, which gains a factor of up to 16
