@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import rarely
 from rarely import checks
-from rarely.results.knots import located
-from rarely.results.pool import Pool
-from rarely.results.run import eve_indices
+from rarely.results.pooling import Pool
+from rarely.results.sketch import located
+from rarely.results.variance import eve_indices
 from rarely.smc.accumulator import Accumulator
 from rarely.smc.resampling import SCHEMES, resample, systematic
 

@@ -1,8 +1,12 @@
-"""The codes of `Result.flags`, and the warning that carries one."""
+"""The codes of `Result.flags`, the warning that carries one, and how a model's own call reports one."""
 
 import re
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Self
+
+from rarely.errors import ReliabilityWarning, warn_user
 
 FLAGS = {
     "budget": "the work ended early: the interval holds, but is wider than was asked",
@@ -65,7 +69,7 @@ class Doubt(str):
         doubt.flag = flag
         return doubt
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Doubt, (self.flag, str.__str__(self))
 
 
@@ -79,3 +83,37 @@ def recognised(text: str) -> Doubt:
 
 def flags_of(warnings: Iterable[str]) -> frozenset[str]:
     return frozenset(recognised(warning).flag for warning in warnings)
+
+
+def codes_of(warnings: Iterable[str]) -> dict[str, str]:
+    return {warning: warning.flag for warning in warnings if isinstance(warning, Doubt)}
+
+
+def restored(text: str, codes: Mapping[str, str]) -> Doubt:
+    """The first release stored no codes, and a later one may store some that this one lacks."""
+    return Doubt(codes[text], text) if codes.get(text) in FLAGS else recognised(text)
+
+
+# Unlike a run's bad luck, which shows in the spread of the runs, one of these in one call is enough.
+OF_ONE_CALL = frozenset({"ambiguous-output"})
+
+_gathered: ContextVar[dict[str, Doubt] | None] = ContextVar("gathered", default=None)
+
+
+def report(doubt: Doubt) -> None:
+    """Hand a doubt to the run that is being made. Outside a study, it is raised as a warning."""
+    if (gathered := _gathered.get()) is None:
+        warn_user(doubt, ReliabilityWarning)
+    else:  # the least text, so that the order in which workers answer cannot change it
+        gathered[doubt.flag] = min(doubt, gathered.get(doubt.flag, doubt))
+
+
+@contextmanager
+def gathered_doubts() -> Iterator[dict[str, Doubt]]:
+    """What is reported meanwhile in this context, one doubt for each flag."""
+    gathered: dict[str, Doubt] = {}
+    token = _gathered.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _gathered.reset(token)

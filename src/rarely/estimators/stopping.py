@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from rarely import checks
 from rarely.methods.method import DEEPEST_LOG
-from rarely.results.pool import Pool
-from rarely.results.spread import Precision
+from rarely.results.intervals import Precision
+from rarely.results.pooling import Pool
 
 DEFAULT_RTOL = 0.05
 MOST_RUNS = 10**6

@@ -9,16 +9,15 @@ import numpy as np
 from rarely.errors import WorkStopped
 from rarely.estimators.stopping import MOST_RUNS, Goal
 from rarely.factory import EngineFactory
-from rarely.flags import Doubt, recognised
-from rarely.gathering import OF_ONE_CALL, gathered_doubts, report
+from rarely.flags import OF_ONE_CALL, Doubt, gathered_doubts, recognised, report
 from rarely.io.checkpoints.memory import Memory, Tally
 from rarely.methods.method import Method
 from rarely.parallel.scheduler import Scheduler
 from rarely.problem import Kind
 from rarely.results.diagnostics import ONLY_A_BOUND, doubts
-from rarely.results.pool import Pool
+from rarely.results.intervals import Precision
+from rarely.results.pooling import Pool
 from rarely.results.result import Result, scientific
-from rarely.results.spread import Precision
 from rarely.tuning.choice import choose
 from rarely.tuning.pilot import Pilot
 

@@ -21,7 +21,8 @@ from rarely.methods.static.last_particle import Rebirths
 from rarely.methods.static.subset import Subset, even_levels
 from rarely.methods.static.survey import survey_for
 from rarely.problem import Kind, StaticProblem
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.accumulator import Accumulator
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from rarely import jit
 from rarely.backends.particles import LARGEST, Particles
 from rarely.methods.learned_guide import MOST_KNOTS, LearnedGuide
-from rarely.results.knots import located
+from rarely.results.sketch import located
 from rarely.results.weights import exponentiate
 
 

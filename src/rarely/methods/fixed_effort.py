@@ -16,7 +16,8 @@ from rarely.methods.method import Hybrid, Method, heights, just_under, ordered_l
 from rarely.methods.static.subset import Subset
 from rarely.methods.static.survey import survey_for
 from rarely.problem import Kind, StaticProblem
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.accumulator import Accumulator
 from rarely.smc.resampling import Drawn, keep_or_redraw, resample
 

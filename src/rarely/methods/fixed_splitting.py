@@ -19,7 +19,8 @@ from rarely.backends.particles import Particles
 from rarely.methods.method import Hybrid, heights, just_under, ordered_levels
 from rarely.methods.planned import planned_levels
 from rarely.problem import Kind
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.accumulator import Accumulator
 from rarely.smc.resampling import randomly_rounded
 

@@ -20,7 +20,8 @@ from rarely import checks, jit
 from rarely.errors import ModelError, model_error
 from rarely.methods.method import Hybrid
 from rarely.problem import Kind
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.results.weights import extremes, total
 from rarely.smc.accumulator import Accumulator
 from rarely.smc.resampling import SCHEMES, favour, inherited

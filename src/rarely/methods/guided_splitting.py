@@ -22,7 +22,8 @@ from rarely.methods.allotment import allot
 from rarely.methods.learned_guide import LearnedGuide
 from rarely.methods.method import Method
 from rarely.problem import Kind
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.results.weights import total
 from rarely.smc.accumulator import Accumulator
 from rarely.smc.resampling import inherited, systematic

@@ -13,7 +13,8 @@ from rarely.methods.method import Method
 from rarely.methods.restart import unsplit
 from rarely.methods.static.sampling import Samples, check_proposal, weighted_samples
 from rarely.problem import Kind, StaticProblem
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.accumulator import Accumulator
 
 

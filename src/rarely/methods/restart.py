@@ -21,7 +21,8 @@ from rarely.methods.method import Method, heights, ordered_levels
 from rarely.methods.retrials import Stretch, Trials
 from rarely.methods.settling import Settled, on_grid, settle
 from rarely.problem import Kind
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.accumulator import Accumulator
 from rarely.smc.engine import Engine
 from rarely.smc.lookahead import Lookahead

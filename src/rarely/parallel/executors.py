@@ -20,7 +20,7 @@ import numpy as np
 
 from rarely.backends.numba.threads import cores
 from rarely.errors import ModelError
-from rarely.gathering import report
+from rarely.flags import report
 from rarely.io.serialization import Parcel, pack, unpack
 from rarely.models.executables.folders import Workspace
 from rarely.parallel.processes import Processes

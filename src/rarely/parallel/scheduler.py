@@ -16,7 +16,7 @@ import numpy as np
 from rarely.audit.audit import Audit
 from rarely.errors import WorkStopped
 from rarely.factory import RUNS, EngineFactory
-from rarely.gathering import gathered_doubts
+from rarely.flags import gathered_doubts
 from rarely.io.checkpoints.journal import COSTLY
 from rarely.io.serialization import users_values
 from rarely.methods.method import Method

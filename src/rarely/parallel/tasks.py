@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarely.errors import ModelError
-from rarely.flags import Doubt
-from rarely.gathering import gathered_doubts
+from rarely.flags import Doubt, gathered_doubts
 from rarely.io.serialization import opened, pack, unpack
 from rarely.models.executables.folders import disown
 

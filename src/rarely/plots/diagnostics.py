@@ -8,7 +8,7 @@ import numpy as np
 from rarely.plots.drawing import ACCENT, MAIN, MUTED, axes, checked, legend, log_scale
 from rarely.results.grids import are_values
 from rarely.results.result import Result
-from rarely.results.spread import GROUPS
+from rarely.results.variance import GROUPS
 
 _MOST_POINTS = 400
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from rarely.results.curves import Curves, Law, Points
 from rarely.results.result import Result
-from rarely.results.spread import GROUPS, LEAST_FREEDOM, group_spread
+from rarely.results.variance import GROUPS, LEAST_DEGREES, group_spread
 
 _HALVES = (np.arange(GROUPS) % 2 == 0, np.arange(GROUPS) % 2 == 1)
 _ROUGH = 0.2  # a result with a larger relative variance has probably missed weight, and is all but ignored
@@ -45,7 +45,7 @@ class Combination(Curves):
         degrees = variance**2 / np.maximum((parts**2 / freedoms).sum(axis=0), 1e-300)
         ceiling = np.where(np.isnan(logs), math.inf, ceilings).min(axis=0)
         pooled[np.isnan(logs).all(axis=0)] = np.nan
-        return Points(pooled, variance, np.maximum(degrees, LEAST_FREEDOM), ceiling)
+        return Points(pooled, variance, np.maximum(degrees, LEAST_DEGREES), ceiling)
 
     def _range(self) -> tuple[float, float]:
         lows, highs = zip(*(law._range() for law in self._laws), strict=True)

@@ -9,8 +9,9 @@ import numpy as np
 
 from rarely import checks
 from rarely.errors import ReliabilityWarning
+from rarely.results.intervals import log_margins, unseen_count
 from rarely.results.sketch import Sketch, rescaled
-from rarely.results.spread import group_spread, log_margins, unseen_count, without_drift
+from rarely.results.variance import group_spread, without_drift
 
 _ENOUGH = 20.0  # effective samples
 

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from rarely.flags import Doubt, recognised
-from rarely.gathering import OF_ONE_CALL
-from rarely.results.pool import MANY_RUNS, Pool
+from rarely.flags import OF_ONE_CALL, Doubt, recognised
+from rarely.results.intervals import Precision
+from rarely.results.pooling import MANY_RUNS, Pool
 from rarely.results.run import SMALL_EFFECTIVE_SIZE
-from rarely.results.spread import Precision
 
 _FEW_WEIGHTS = 20.0
 ONLY_A_BOUND = "so the estimate is 0 and the interval gives only an upper bound."

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from rarely.flags import Doubt, flags_of
+from rarely.results.intervals import log_margins, quantile_of_t
 from rarely.results.shown import Shown
-from rarely.results.spread import LEAST_FREEDOM, degrees_of_freedom, log_margins, quantile_of_t
+from rarely.results.variance import LEAST_DEGREES, degrees_of_freedom
 from rarely.results.versions import versions
 
 REACHES = np.arange(1, 301) / 50  # in standard deviations of a normal law: the columns of `_bounds`
@@ -94,7 +95,7 @@ def weighted_mean(
     variance = squares.sum(axis=0)
     relative = np.divide(squares, variance, out=np.zeros_like(squares), where=variance > 0)
     degrees = degrees_of_freedom(relative.sum(axis=0), (relative**2).sum(axis=0), len(shares))
-    degrees = np.maximum(np.minimum(degrees, 2 * effective_size - 1), LEAST_FREEDOM)
+    degrees = np.maximum(np.minimum(degrees, 2 * effective_size - 1), LEAST_DEGREES)
     return Estimate(
         plain(mean), plain(np.sqrt(variance)), description, warnings, _degrees_of_freedom=plain(degrees)
     )

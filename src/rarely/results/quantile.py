@@ -7,7 +7,7 @@ from scipy import special
 
 from rarely.results.curves import Law
 from rarely.results.estimate import REACHES
-from rarely.results.spread import log_margins, unseen_count
+from rarely.results.intervals import log_margins, unseen_count
 
 _NEAR = 3.0  # in the log of the probability: every method knows the tail this far from its threshold
 _KNOWN = 0.1  # the relative variance up to which a tail is worth extending

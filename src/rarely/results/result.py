@@ -13,9 +13,10 @@ from rarely import checks
 from rarely.flags import flags_of
 from rarely.results.curves import Curves, Law, Points
 from rarely.results.estimate import Estimate, weighted_mean
+from rarely.results.intervals import Precision
 from rarely.results.paths import Path, entries
 from rarely.results.shown import Shown
-from rarely.results.spread import GROUPS, Precision
+from rarely.results.variance import GROUPS
 from rarely.results.versions import versions
 
 

@@ -1,13 +1,11 @@
-"""The record of one run, and the groups of ancestors that its error bar comes from."""
+"""The record of one run."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 import numpy as np
 
 from rarely.results.paths import Candidate
 from rarely.results.sketch import Outcomes
-from rarely.results.spread import GROUPS
 
 SMALL_EFFECTIVE_SIZE = 6.0
 STAGE = np.dtype([("level", "f8"), ("log10", "f8"), ("ancestors", "f8"), ("calls", "i8")])
@@ -36,20 +34,3 @@ class Run:
     stages: np.ndarray
     notes: tuple[str, ...]
     means: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-def eve_indices(particles: int, first: int = 0, count: int | None = None) -> np.ndarray:
-    """The groups of a run's starting particles, or of `count` of them from `first` on."""
-    edges = np.minimum(np.maximum(_group_edges(particles) - first, 0), particles if count is None else count)
-    return np.arange(len(edges) - 1, dtype=np.int8).repeat(edges[1:] - edges[:-1])
-
-
-def group_sizes(particles: int) -> np.ndarray:
-    sizes = np.diff(_group_edges(particles)) / particles
-    return np.append(sizes, np.zeros(GROUPS - len(sizes)))
-
-
-@lru_cache(maxsize=64)
-def _group_edges(particles: int) -> np.ndarray:
-    count = min(GROUPS, particles)
-    return -(-np.arange(count + 1) * particles // count)

@@ -11,8 +11,7 @@ import numpy as np
 
 from rarely import jit
 from rarely.backends.particles import LARGEST
-from rarely.results.knots import located
-from rarely.results.spread import GROUPS
+from rarely.results.variance import GROUPS
 from rarely.results.weights import exponentiate_from
 
 MOST_KNOTS = 768
@@ -148,6 +147,35 @@ def _knots(values: np.ndarray, log_weights: np.ndarray, kept: float) -> np.ndarr
         steep = some[np.searchsorted(tails, np.linspace(tails[0], tails[-1], MOST_KNOTS // 4))]
         distinct = np.append(ordered[np.concatenate([ends - 1, even, -ends])], values[steep])
     return np.union1d(distinct, [kept] if ordered[0] < kept < ordered[-1] else [])
+
+
+@jit.cached
+def located(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each value the last knot at or under it; the first, for a value under them all or NaN.
+
+    With many values and few knots, this is several times faster than `np.searchsorted`.
+    """
+    buckets = 16 * len(knots)
+    origin, width = knots[0] / 2, knots[-1] / 2 - knots[0] / 2  # halved, so as not to overflow
+    scale = min(buckets / width, 1e308) if width > 0 else 0.0
+    # An even grid says where to begin looking.
+    firsts = np.zeros(buckets + 2, np.uint16)
+    for knot in range(1, len(knots)):
+        firsts[min(int((knots[knot] / 2 - origin) * scale), buckets) + 1] = knot
+    for bucket in range(1, buckets + 1):
+        firsts[bucket] = max(firsts[bucket], firsts[bucket - 1])
+    places, nexts = np.empty(len(values), np.uint16), np.append(knots[1:], np.nan)
+    for i in range(len(values)):
+        along = (values[i] / 2 - origin) * scale
+        along = along if along > 0 else 0.0
+        places[i] = np.uint16(along if along < buckets else buckets)
+    for i in range(len(values)):
+        place = np.uint64(firsts[places[i]])
+        place += np.uint64(nexts[place] <= values[i])
+        while nexts[place] <= values[i]:
+            place += np.uint64(1)
+        places[i] = place
+    return places
 
 
 @jit.cached

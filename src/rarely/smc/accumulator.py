@@ -12,9 +12,9 @@ import numpy as np
 from rarely import jit
 from rarely.backends.particles import Particles
 from rarely.results.paths import Candidate, Path
-from rarely.results.run import SMALL_EFFECTIVE_SIZE, STAGE, Run, group_sizes
+from rarely.results.run import SMALL_EFFECTIVE_SIZE, STAGE, Run
 from rarely.results.sketch import NOTHING, Outcomes
-from rarely.results.spread import GROUPS, group_spread, without_drift
+from rarely.results.variance import GROUPS, group_sizes, group_spread, without_drift
 from rarely.results.weights import exponentiate_from
 from rarely.smc.engine import BaseEngine
 

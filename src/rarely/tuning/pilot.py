@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from rarely.factory import EngineFactory
 from rarely.flags import Doubt
-from rarely.results.spread import Precision
+from rarely.results.intervals import Precision
 
 SURE = 0.9999
 

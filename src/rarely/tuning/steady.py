@@ -11,8 +11,8 @@ from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.restart import PLAIN_WINDOW, Restart, steady_state
 from rarely.methods.rounding import significant
-from rarely.results.pool import Pool
-from rarely.results.spread import Precision
+from rarely.results.intervals import Precision
+from rarely.results.pooling import Pool
 from rarely.smc.engine import Engine
 from rarely.smc.lookahead import Lookahead
 from rarely.tuning.inertia import lookahead_weights

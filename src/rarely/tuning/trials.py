@@ -12,9 +12,9 @@ from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
-from rarely.results.pool import Pool
+from rarely.results.intervals import Precision
+from rarely.results.pooling import Pool
 from rarely.results.run import Run
-from rarely.results.spread import Precision
 from rarely.tuning.moves import Recorder
 from rarely.tuning.pilot import SURE, Pilot
 

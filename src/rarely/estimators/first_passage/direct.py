@@ -9,7 +9,8 @@ import numpy as np
 from rarely.backends.particles import Particles
 from rarely.errors import brief
 from rarely.methods.monte_carlo import MonteCarlo
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.accumulator import Accumulator
 from rarely.smc.engine import Engine
 

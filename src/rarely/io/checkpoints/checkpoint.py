@@ -29,7 +29,7 @@ from rarely.io.results.layout import check_fields
 from rarely.methods.method import Method
 from rarely.models.executables.folders import Workspace, remove
 from rarely.models.executables.program import Program
-from rarely.results.pool import Pool
+from rarely.results.pooling import Pool
 from rarely.results.run import Run
 from rarely.tuning.pilot import Pilot
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from rarely.estimators.stopping import Goal
 from rarely.methods.method import Method
-from rarely.results.pool import Pool
+from rarely.results.pooling import Pool
 from rarely.results.run import Run
 from rarely.tuning.pilot import Pilot
 

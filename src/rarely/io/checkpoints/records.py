@@ -15,13 +15,12 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from rarely.flags import Doubt
+from rarely.flags import Doubt, restored
 from rarely.io.checkpoints import schema
-from rarely.io.results.doubts import restored
 from rarely.io.results.layout import check_fields
 from rarely.io.serialization import pack, unpack
 from rarely.models.executables.folders import Workspace
-from rarely.results.pool import _NUMBERS, Pool
+from rarely.results.pooling import NUMBERS, Pool
 from rarely.results.sketch import Outcomes
 
 _FRAME = struct.Struct("<QI")
@@ -140,7 +139,7 @@ def _fields(value: Any) -> dict[str, Any]:
     if isinstance(value, Outcomes) and fields["waiting"]:  # thousands of small arrays are slow to write
         fields["waiting"] = [[np.concatenate(column) for column in zip(*fields["waiting"], strict=True)]]
     if isinstance(value, Pool):
-        fields["numbers"] = _reordered(fields["numbers"], _NUMBERS, _STORED_NUMBERS)
+        fields["numbers"] = _reordered(fields["numbers"], NUMBERS, _STORED_NUMBERS)
     return fields
 
 
@@ -150,7 +149,7 @@ def _built(name: str, fields: dict[str, Any]) -> Any:
         return layout.built(fields)
     built, values = layout.kind(0.0), layout.read(fields)
     if layout.kind is Pool:
-        values[layout.attributes["numbers"]] = _reordered(fields["numbers"], _STORED_NUMBERS, _NUMBERS)
+        values[layout.attributes["numbers"]] = _reordered(fields["numbers"], _STORED_NUMBERS, NUMBERS)
     vars(built).update(values)
     return built
 

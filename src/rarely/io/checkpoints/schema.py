@@ -18,7 +18,7 @@ from rarely.events import Passage
 from rarely.io.results.layout import Layout
 from rarely.io.results.schema import METHODS, SKETCH
 from rarely.results.paths import Candidate, Path
-from rarely.results.pool import Pool
+from rarely.results.pooling import Pool
 from rarely.results.run import Run
 from rarely.results.sketch import Outcomes, Sketch
 from rarely.tuning.pilot import Pilot

@@ -3,7 +3,7 @@
 import math
 
 from rarely.estimators.stopping import Goal
-from rarely.results.pool import Pool
+from rarely.results.pooling import Pool
 from rarely.tuning.pilot import Pilot
 
 _FELT = 0.005  # a pilot that took less of a budget was not held back by it

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rarely.io.results import doubts, methods, netcdf, paths, schema
+from rarely.flags import codes_of, restored
+from rarely.io.results import methods, netcdf, paths, schema
 from rarely.io.results.atomic import FilePath
 from rarely.io.results.netcdf import Contents
 from rarely.results import grids
@@ -29,7 +30,7 @@ def save(answer: Result | Estimate, path: FilePath) -> None:
     contents.add("seconds", float(answer.seconds))
     contents.texts |= {
         "warnings": json.dumps(answer.warnings),
-        "flags": json.dumps(doubts.codes_of(answer.warnings)),
+        "flags": json.dumps(codes_of(answer.warnings)),
         "method": repr(answer.method),
         "method_json": methods.to_json(answer.method),
         "seed": json.dumps(answer.seed),  # as text, for it may have any number of bits
@@ -61,7 +62,7 @@ def _read_warnings(texts: dict[str, str]) -> tuple[str, ...]:
     """A plain text that a user put into an estimate stays one."""
     codes = json.loads(texts.get("flags", "{}"))
     return tuple(
-        text if "flags" in texts and text not in codes else doubts.restored(text, codes)
+        text if "flags" in texts and text not in codes else restored(text, codes)
         for text in json.loads(texts["warnings"])
     )
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from rarely.io.results.layout import Layout
 from rarely.results.curves import Law
+from rarely.results.intervals import Precision
 from rarely.results.sketch import Sketch
-from rarely.results.spread import Precision
 
 PRECISION = Layout(
     Precision,

@@ -13,7 +13,8 @@ from rarely.methods.static.accumulator import StaticAccumulator
 from rarely.methods.static.mixture import NormalMixture
 from rarely.models.inputs import NormalSpace, Sampler, space_of
 from rarely.problem import StaticProblem
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.static_engine import StaticEngine
 
 

@@ -17,7 +17,8 @@ import numpy as np
 from rarely.methods.method import Method
 from rarely.methods.static.accumulator import StaticAccumulator
 from rarely.methods.static.survey import Survey
-from rarely.results.run import Run, eve_indices
+from rarely.results.run import Run
+from rarely.results.variance import eve_indices
 from rarely.smc.markov_moves import Chains
 from rarely.smc.resampling import evenly
 from rarely.smc.static_engine import StaticEngine

@@ -13,7 +13,7 @@ import numpy as np
 
 from rarely import checks
 from rarely.errors import ModelError
-from rarely.gathering import report
+from rarely.flags import report
 from rarely.models.dynamic import Markov
 from rarely.models.executables import commands, folders
 from rarely.models.executables.commands import Command, CommandFailed

@@ -12,7 +12,7 @@ import numpy as np
 
 from rarely.methods.rounding import significant
 from rarely.methods.static.mixture import Bump, NormalMixture, log_sums
-from rarely.results.spread import Precision
+from rarely.results.intervals import Precision
 from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import SURE
 from rarely.tuning.static.bumps import FEW_INPUTS, Slope, fitted, slope

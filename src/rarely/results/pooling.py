@@ -15,12 +15,13 @@ from scipy import special
 
 from rarely.results import paths
 from rarely.results.curves import Law
-from rarely.results.run import STAGE, Run, group_sizes
+from rarely.results.intervals import Precision
+from rarely.results.run import STAGE, Run
 from rarely.results.sketch import Outcomes, Sketch
-from rarely.results.spread import GROUPS, Precision, degrees_of_freedom, group_spread
+from rarely.results.variance import GROUPS, degrees_of_freedom, group_sizes, group_spread
 
 MANY_RUNS = 20
-_NUMBERS = (
+NUMBERS = (
     "log_probability",
     "variance",
     "degrees_of_freedom",
@@ -50,7 +51,7 @@ class Pool:
 
     def add(self, run: Run) -> None:
         index = len(self)
-        self._numbers.append(tuple(getattr(run, name) for name in _NUMBERS))
+        self._numbers.append(tuple(getattr(run, name) for name in NUMBERS))
         self._durations.append(run.durations.sum())
         self.lowest, self.highest = min(self.lowest, run.lowest), max(self.highest, run.highest)
         self.hits += run.hits or 0
@@ -76,7 +77,7 @@ class Pool:
         self._by_run.absorb(run.outcomes, index % GROUPS)
 
     def column(self, name: str) -> np.ndarray:
-        place = _NUMBERS.index(name)
+        place = NUMBERS.index(name)
         return np.array([numbers[place] for numbers in self._numbers], float)
 
     def precision(self) -> Precision:
