@@ -61,7 +61,7 @@ def pooled(runs, shift=0.0):
     pool = Pool(0.0)
     for logs in runs:
         accumulator = Accumulator(
-            SimpleNamespace(event=SimpleNamespace(_target=0.0), calls=1, propagations=1), 30
+            SimpleNamespace(problem=SimpleNamespace(target=0.0), calls=1, propagations=1), 30
         )
         accumulator.gain(np.array(logs) + shift, eve_indices(30)[: len(logs)])
         pool.add(accumulator.close())

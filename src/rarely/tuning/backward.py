@@ -1,26 +1,29 @@
-"""Fitting the chance of success when time matters, slice by slice from the deadline back.
+"""Fitting the committor when time matters, slice by slice from the deadline back.
 
-In each slice an index of the state predicts the next slice's index, up to a residual. The chance at a value
-of the index is the mean, over the residuals seen near it, of the next slice's chance. Since residuals carry
-over to values that no particle has reached, a run that never came near the event already points the way.
+In each slice an index of the state predicts the next slice's index, up to a residual R. The committor then
+follows by backward induction, h_k(u) = E[h_(k+1)(slope * u + R)], over the residuals seen near the index u.
+Since residuals carry over to values that no particle has reached, a run that never came near the event
+already points the way.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rarely.methods.learned_guide import LearnedGuide, summed, term_table
 from rarely.methods.rounding import rounded, rounded_knots
-from rarely.problem import Kind
+from rarely.problem import DynamicProblem, Kind
 from rarely.tuning.moves import Moves, informative
-from rarely.tuning.residuals import Residuals, line, telling_terms
+from rarely.tuning.residuals import Residuals, clear_slope, forward_selection
 from rarely.tuning.warp import Warp
 
 _SOFTNESS = 4.0  # missing the threshold by the noise of one slice costs this much in the log
 _REACH = 100.0  # the ramps of an index are straight this many times beyond the range seen
 _NOISIEST = 8.0
+_Index = Sequence[float] | np.ndarray | None  # coefficients of the ramps, or None for the guide itself
 
 
 class Fit(NamedTuple):
@@ -29,7 +32,9 @@ class Fit(NamedTuple):
     slopes: np.ndarray  # for each slice, how much of the index it remembers
 
 
-def fit_backward(problem: Any, slices: list[Moves], count: int, depth: float, *, coordinates: bool) -> Fit:
+def fit_backward(
+    problem: DynamicProblem, slices: list[Moves], count: int, depth: float, *, coordinates: bool
+) -> Fit:
     """Guides for `count` slices. If the run died out early, its last slice stands in for the rest.
 
     `depth` is minus the log of the probability, as far as it is known.
@@ -40,7 +45,7 @@ def fit_backward(problem: Any, slices: list[Moves], count: int, depth: float, *,
     ramps = _ramps(slices) if coordinates else []
     warp = Warp.suiting(problem, slices) if not ramps else Warp()
     slices, target = [warp.of_moves(moves) for moves in slices], float(warp.forth(problem.target))
-    index: Any = None  # coefficients of the ramps, or None for the guide itself
+    index: _Index = None
     (knots, logs), aim = _soft_ending(slices, target, depth, own_guide=problem.guide is not None), target
     guides, noises, slopes = [], [], []
     for number, moves in enumerate(slices[::-1]):
@@ -53,7 +58,7 @@ def fit_backward(problem: Any, slices: list[Moves], count: int, depth: float, *,
             index = _improved(ramps, index, moves.before[:, free], ahead[free])
             here = _values(ramps, index, moves.before)
             aim += np.mean(here - old)
-        slope = line(here[free], ahead[free])
+        slope = clear_slope(here[free], ahead[free])
         residuals = Residuals(here, ahead - slope * here, failed, moves.counts)
         if number == 0 and problem.guide is not None:
             aim = (aim - residuals.mean) / slope if slope > 0 else here.max()
@@ -64,10 +69,10 @@ def fit_backward(problem: Any, slices: list[Moves], count: int, depth: float, *,
             logs = np.minimum(np.logaddexp(logs, _log_hit_shares(knots, here, moves.hit)), 0.0)
             if index is None and problem.guide is None:
                 logs[knots >= target] = 0.0
-        # Variance is least when particles go by the root mean square of the next chance, not by its mean.
+        # Variance is least when particles go by the root mean square of the next committor, not its mean.
         shown = rounded_knots(warp.back(knots))
-        favours = np.interp(warp.forth(shown), knots, np.minimum(logs + noise / 2, 0.0))
-        guides.append(LearnedGuide(tuple(shown), tuple(rounded(favours, 10.0)), _terms(ramps, index)))
+        log_guide = np.interp(warp.forth(shown), knots, np.minimum(logs + noise / 2, 0.0))
+        guides.append(LearnedGuide(tuple(shown), tuple(rounded(log_guide, 10.0)), _terms(ramps, index)))
         noises.append(
             _typical(
                 np.interp(here, knots, noise),
@@ -108,7 +113,7 @@ def _ramps(slices: list[Moves]) -> list[tuple[float, ...]]:
     return [*single.values(), *(single[first] + single[second] for first, second in pairs)]
 
 
-def _terms(ramps: list[tuple[float, ...]], index: Any) -> tuple[tuple[float, ...], ...]:
+def _terms(ramps: list[tuple[float, ...]], index: _Index) -> tuple[tuple[float, ...], ...]:
     return (
         ()
         if index is None
@@ -116,18 +121,18 @@ def _terms(ramps: list[tuple[float, ...]], index: Any) -> tuple[tuple[float, ...
     )
 
 
-def _values(ramps: list[tuple[float, ...]], index: Any, inputs: np.ndarray) -> np.ndarray:
+def _values(ramps: list[tuple[float, ...]], index: _Index, inputs: np.ndarray) -> np.ndarray:
     return (
         inputs[0] if index is None else summed(term_table(_terms(ramps, index)), np.ascontiguousarray(inputs))
     )
 
 
-def _improved(ramps: list[tuple[float, ...]], index: Any, inputs: np.ndarray, ahead: np.ndarray) -> Any:
+def _improved(ramps: list[tuple[float, ...]], index: _Index, inputs: np.ndarray, ahead: np.ndarray) -> _Index:
     """The index with the terms added that clearly help to predict the next one, on about the same scale."""
     inputs = np.ascontiguousarray(inputs)
     old = _values(ramps, index, inputs)
     features = np.array([summed(term_table([(1.0, *ramp)]), inputs) for ramp in ramps])
-    slope, additions = telling_terms(old, features, ahead)
+    slope, additions = forward_selection(old, features, ahead)
     if not additions[index is None :].any():
         return index
     if index is None:
@@ -150,7 +155,7 @@ def _knots(here: np.ndarray, residuals: Residuals, aim: float, sure: float) -> n
     length = np.append(0.0, np.cumsum(np.diff(fine) / noise))
     crowded = np.interp(np.quantile(here, np.linspace(0.04, 0.96, 12)), fine, length)
     places = np.sort(np.append(crowded, np.linspace(0, length[-1], 40)))
-    # Knots much closer than the noise would only split the reserve.
+    # Knots much closer than the noise would only split the defensive allocation.
     least = min(0.3, length[-1] / 50)
     places = places[np.diff(places, prepend=-math.inf) > least]
     places = places[abs(places - np.interp(aim, fine, length)) > least]
@@ -165,8 +170,8 @@ def _log_hit_shares(knots: np.ndarray, here: np.ndarray, hit: np.ndarray) -> np.
         return np.log(np.maximum.accumulate(shares[: len(knots)]))
 
 
-def _typical(noises: np.ndarray, log_merits: np.ndarray) -> float:
+def _typical(noises: np.ndarray, log_weights: np.ndarray) -> float:
     """The noise where the variance arises, which may be in a few particles far ahead of the rest."""
     noises = np.clip(noises, 0.0, _NOISIEST)
-    parts = np.exp(log_merits - log_merits.max()) * np.expm1(np.minimum(noises, 1.0))
+    parts = np.exp(log_weights - log_weights.max()) * np.expm1(np.minimum(noises, 1.0))
     return float(parts @ noises / parts.sum()) if parts.sum() > math.ulp(1.0) else 0.0

@@ -8,11 +8,11 @@ from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.problem import Kind
-from rarely.tuning.leaps import try_leaps
+from rarely.tuning.big_jump import try_big_jump
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.stationary import learn_stationary
 from rarely.tuning.timed import learn_timed
-from rarely.tuning.trials import Spent, Trial, Trials, caution_for
+from rarely.tuning.trials import PilotBudgetSpent, Trial, Trials, caution_for
 
 # A selection costs as much as several compiled steps, and next to nothing beside an uncompiled one.
 _SLICE_NOISE = {"compiled": 0.7, "vectorized": 0.4, "python": 0.3}
@@ -22,7 +22,7 @@ _SIMPLER = 1.25  # a guide with terms must be this much better than one without
 
 def choose_dynamic(pilot: Pilot) -> Method:
     trials = Trials(pilot)
-    with suppress(Spent):
+    with suppress(PilotBudgetSpent):
         few = trials.run(MonteCarlo(4))
         plain = trials.run(MonteCarlo(trials.affordable(300, 10 * few.run.calls / 4, least=4)))
         problem = trials.problem
@@ -54,7 +54,7 @@ def _learn(trials: Trials, calls_each: float) -> None:
     uses_state = any(guide.terms for trial in timed for guide in trial.method.guides)
     if uses_state and (not timed[-1].sound or trials.pilot.attempt):
         learn_timed(trials, calls_each, noise, coordinates=False)
-    try_leaps(trials)
+    try_big_jump(trials)
     if hitting and not any(trial.sound for trial in trials.done):
         learn_stationary(trials, calls_each, noise, insist=True)
 
@@ -73,7 +73,7 @@ def _complexity(trial: Trial, attempt: int) -> float:
     if not isinstance(trial.method, GuidedSplitting):
         return 0.3 / 20**attempt if isinstance(trial.method, MonteCarlo) else 3.0
     has_terms = any(guide.terms for guide in trial.method.guides)
-    return caution_for(trial.heaviness) * (_SIMPLER if has_terms else 1.0)
+    return caution_for(trial.tail_index) * (_SIMPLER if has_terms else 1.0)
 
 
 def _monte_carlo(trials: Trials, plain: Trial) -> Method:

@@ -1,9 +1,9 @@
-"""Fitting the chance of success when time does not matter.
+"""Fitting the committor when time does not matter.
 
-The true chance h is harmonic: from any state, the mean of h after a slice over h before it is 1, with h = 1
+The committor h is harmonic: it solves h(x) = E[h(X')], where X' is the state one slice after x, with h = 1
 at a hit and 0 at a failure. With log h a sum of terms, the fit asks that each term be uncorrelated with
-that ratio less 1 (temporal differences; Bradtke and Barto 1996), and stays near the last guide where the
-data say little.
+h(X') / h(x) - 1 (least-squares temporal differences; Bradtke and Barto 1996), and stays near the last guide
+where the data say little.
 """
 
 from itertools import combinations, pairwise, product
@@ -58,7 +58,7 @@ def _balanced(
 ) -> np.ndarray:
     """Solve for the factor on h that would balance the ratios, apply a bounded part of it, and repeat.
 
-    Newton's method on log h is no good here: it can end at a root where the chance rises toward failure. So
+    Newton's method on log h is no good here: it can end at a root where h rises toward failure. So
     can this, unless the damping outweighs the fastest growth of h from slice to slice: the factor would
     come out with the wrong sign just where the guide is furthest too low.
     """
@@ -70,15 +70,15 @@ def _balanced(
         growth = -np.linalg.eigvals(np.linalg.solve(gram + prior, system)).real.min()
         system += (gram + prior) * max(1 / _FORESIGHT, 2 * growth)
         step = np.linalg.solve(system, before @ (ratios - 1) - _PRIOR * (weights - start))
-        moved = abs(step @ before)
-        weights += step / max(1.0, moved.max())
-        if moved.mean() < 0.03:
+        changes = abs(step @ before)
+        weights += step / max(1.0, changes.max())
+        if changes.mean() < 0.03:
             break
     return weights
 
 
 def _levels(moves: Moves, present: np.ndarray, count: int) -> np.ndarray:
-    """Values of the guide that share out its range, the particles, and the rise in the chance."""
+    """Values of the guide that share out its range, the particles, and the rise in the committor."""
     order = np.argsort(moves.before[0])
     guides, rise = moves.before[0, order], np.maximum.accumulate(present[order])
     length = sum(
@@ -103,8 +103,8 @@ def _coordinate_ramps(inputs: np.ndarray, rows: list[int]) -> list[tuple[float, 
     coarse = [
         ramps(row, [0.33, 0.67] if len(rows) == 1 else [0.5] * (len(rows) == 2)) for row in [0, *rows[:6]]
     ]
-    antithetic = [first + second for pair in combinations(coarse, 2) for first, second in product(*pair)]
-    return single + antithetic * (0 < len(rows) <= 6)
+    products = [first + second for pair in combinations(coarse, 2) for first, second in product(*pair)]
+    return single + products * (0 < len(rows) <= 6)
 
 
 def _features(ramps: list[tuple[float, ...]], inputs: np.ndarray) -> np.ndarray:

@@ -1,15 +1,17 @@
 """A sample of the moves that particles made in a pilot run, from which guides are fitted."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from rarely.backends.particles import Particles
 from rarely.methods.learned_guide import inputs_of
 from rarely.models import states
+from rarely.problem import DynamicProblem
 
 MOST_COORDINATES = 64  # a state with more numbers is known by its score alone
-_GAINS = 150
+_LARGEST_WEIGHTS = 150
 _SENTINEL = 1e20  # a guide this many times larger than is usual stands for "no value"
 
 
@@ -24,49 +26,49 @@ class Moves(NamedTuple):
     log_weights: np.ndarray
     counts: np.ndarray  # how many moves each stands for
 
-    def take(self, columns: Any) -> "Moves":
+    def take(self, columns: np.ndarray | slice) -> "Moves":
         return Moves(*(np.ascontiguousarray(part[..., columns]) for part in self))
 
 
 class Recorder:
-    """Watches the slices of a run, and keeps an even sample of about `room` moves in all.
+    """Observes the slices of a run, and keeps an even sample of about `room` moves in all.
 
-    It also keeps the `leaps` largest rises of the score in each slice, which a sample would miss.
+    It also keeps the `jumps` largest rises of the score in each slice, which a sample would miss.
     """
 
-    def __init__(self, problem: Any, room: int, stride: int = 1, leaps: int = 0) -> None:
+    def __init__(self, problem: DynamicProblem, room: int, stride: int = 1, jumps: int = 0) -> None:
         self._problem, self._room, self._stride, self._seen = problem, room, max(stride, 1), 0
         self._slices: list[Moves] = []
-        self._size, self._leaps = 0, leaps
-        self._gains, self.start_variance = np.zeros(_GAINS), 0.0
+        self._size, self._jumps = 0, jumps
+        self._largest, self.start_variance = np.zeros(_LARGEST_WEIGHTS), 0.0
         # A user's guide is respected: only its scale is fitted.
         self._with_coordinates = problem.guide is None
 
     def __call__(
         self,
         source: Particles,
-        merits: np.ndarray,
+        resampling_weights: np.ndarray,
         parents: np.ndarray,
-        moved: Particles,
+        propagated: Particles,
         log_weights: np.ndarray,
     ) -> None:
         if not self._seen:
-            self.start_variance = float(np.var(merits / merits.mean()))
-        elif len(merits) > _GAINS:
-            gains = np.append(self._gains, merits / merits.mean())
-            self._gains = np.partition(gains, -_GAINS)[-_GAINS:]
-        first, self._seen = -self._seen % self._stride, self._seen + len(moved)
+            self.start_variance = float(np.var(resampling_weights / resampling_weights.mean()))
+        elif len(resampling_weights) > _LARGEST_WEIGHTS:
+            weights = np.append(self._largest, resampling_weights / resampling_weights.mean())
+            self._largest = np.partition(weights, -_LARGEST_WEIGHTS)[-_LARGEST_WEIGHTS:]
+        first, self._seen = -self._seen % self._stride, self._seen + len(propagated)
         if not self._room:
             return
-        chosen = np.arange(first, len(moved), self._stride)
+        chosen = np.arange(first, len(propagated), self._stride)
         counts = np.full(len(chosen), float(self._stride))
-        if self._leaps and self._stride > 1 and len(moved) > 4 * self._leaps:
+        if self._jumps and self._stride > 1 and len(propagated) > 4 * self._jumps:
             with np.errstate(invalid="ignore", over="ignore"):
-                falls = source.score[parents] - moved.score
-            leaps = np.sort(np.argpartition(falls, self._leaps)[: self._leaps])
-            chosen = np.append(np.setdiff1d(chosen, leaps, assume_unique=True), leaps)
-            counts = np.append(counts[: len(chosen) - len(leaps)], np.ones(len(leaps)))
-        before, after = source.take(parents[chosen]), moved.take(chosen)
+                falls = source.score[parents] - propagated.score
+            jumps = np.sort(np.argpartition(falls, self._jumps)[: self._jumps])
+            chosen = np.append(np.setdiff1d(chosen, jumps, assume_unique=True), jumps)
+            counts = np.append(counts[: len(chosen) - len(jumps)], np.ones(len(jumps)))
+        before, after = source.take(parents[chosen]), propagated.take(chosen)
         reached = (
             after.score
             if self._problem.guide is None
@@ -83,11 +85,11 @@ class Recorder:
                 moves.counts[:] *= 2
             self._size, self._stride = self._size // 2, 2 * self._stride
 
-    def heaviness(self) -> float:
-        """The Pareto shape of the largest gains in merit (Hill 1975). Over 1/2, they have no variance."""
-        if not self._gains.all():
+    def tail_index(self) -> float:
+        """Hill's (1975) estimate, from the largest resampling weights. Over 1/2, they have no variance."""
+        if not self._largest.all():
             return 0.0
-        logs = np.sort(np.log(self._gains))
+        logs = np.sort(np.log(self._largest))
         # A few rare moves of one size are no heavy tail, and show as a flat top.
         return float(min(logs.mean() - logs[0], 1.4 * (logs[-30:].mean() - logs[-31])))
 
@@ -99,17 +101,17 @@ class Recorder:
         rows = {len(inputs) for moves in filled for inputs in moves[:2]}
         kept = rows.pop() if len(rows) == 1 else 1
         usual = abs(self._problem.target)
-        tame = _tamer(np.concatenate([part[0] for moves in filled for part in moves[:2]]), usual)
-        tame_score = _tamer(np.concatenate([moves.scores for moves in filled]), usual)
+        clip = _sentinel_clipper(np.concatenate([part[0] for moves in filled for part in moves[:2]]), usual)
+        clip_score = _sentinel_clipper(np.concatenate([moves.scores for moves in filled]), usual)
 
         def cleaned(inputs: np.ndarray) -> np.ndarray:
             if not inputs.shape[1]:
                 return np.empty((kept, 0))
-            return np.vstack([tame(inputs[0]), np.nan_to_num(inputs[1:kept], posinf=0.0, neginf=0.0)])
+            return np.vstack([clip(inputs[0]), np.nan_to_num(inputs[1:kept], posinf=0.0, neginf=0.0)])
 
         return [
             moves._replace(
-                before=cleaned(moves.before), after=cleaned(moves.after), scores=tame_score(moves.scores)
+                before=cleaned(moves.before), after=cleaned(moves.after), scores=clip_score(moves.scores)
             )
             for moves in self._slices
         ]
@@ -137,7 +139,7 @@ def informative(inputs: np.ndarray) -> list[int]:
     return kept[1:]
 
 
-def _tamer(values: np.ndarray, usual: float) -> Any:
+def _sentinel_clipper(values: np.ndarray, usual: float) -> Callable[[np.ndarray], np.ndarray]:
     """Brings sentinels such as -1e100 and infinities in to the range of the ordinary values."""
     sizes = abs(values[:: 1 + len(values) // 5000])
     least = np.quantile(sizes[sizes > 0], 0.01, method="lower") if sizes.any() else 0.0

@@ -7,7 +7,7 @@ _SMALLEST_PIECE = 40
 _MOST_TERMS = 12
 
 
-def line(x: np.ndarray, y: np.ndarray) -> float:
+def clear_slope(x: np.ndarray, y: np.ndarray) -> float:
     """The slope of y on x, or 1 if the data do not clearly say otherwise."""
     if len(x) < 10 or not (scale := np.ptp(x)):
         return 1.0
@@ -17,7 +17,7 @@ def line(x: np.ndarray, y: np.ndarray) -> float:
     return 1.0 + float(excess) * (abs(excess) > 2.5 * error)
 
 
-def telling_terms(base: np.ndarray, features: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
+def forward_selection(base: np.ndarray, features: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
     """Regress y on `base` and on those rows of `features` that forward selection finds clear."""
     rows = np.vstack([base, features])
     rows -= rows.mean(axis=1, keepdims=True)
@@ -31,10 +31,10 @@ def telling_terms(base: np.ndarray, features: np.ndarray, y: np.ndarray) -> tupl
         rest -= direction * (direction @ rest)
         left -= np.outer(left @ direction, direction)
         # Errors that allow for uneven noise, so that a few far particles cannot bring in a term.
-        clearness = abs(left @ rest) / np.maximum(np.sqrt(left**2 @ rest**2), 1e-300)
-        clearness[np.linalg.norm(left, axis=1) < 1e-6] = 0.0
-        best = int(clearness.argmax())
-        if clearness[best] < _CLEAR or rest @ rest < 1e-12 * len(y):
+        t_statistics = abs(left @ rest) / np.maximum(np.sqrt(left**2 @ rest**2), 1e-300)
+        t_statistics[np.linalg.norm(left, axis=1) < 1e-6] = 0.0
+        best = int(t_statistics.argmax())
+        if t_statistics[best] < _CLEAR or rest @ rest < 1e-12 * len(y):
             break
     weights = np.zeros(len(rows))
     weights[chosen] = np.linalg.lstsq(rows[chosen].T, y)[0] * unit / scales[chosen]
@@ -70,9 +70,9 @@ class Residuals:
             (values, shares), inside = self._laws[piece], pieces == piece
             ahead = _smoothly(slope * x[inside, None] + values, knots, logs)
             best = ahead.max(axis=1)
-            chances = np.exp(ahead - best[:, None])
-            means[inside] = best + np.log(chances @ shares)
-            noises[inside] = np.log(chances**2 @ shares / (chances @ shares) ** 2)
+            committors = np.exp(ahead - best[:, None])
+            means[inside] = best + np.log(committors @ shares)
+            noises[inside] = np.log(committors**2 @ shares / (committors @ shares) ** 2)
         return means, noises
 
 
@@ -105,11 +105,11 @@ def _cuts(x: np.ndarray, residuals: np.ndarray, failed: np.ndarray, start: int, 
     signs -= signs.mean(axis=1, keepdims=True)
     sizes = np.arange(_SMALLEST_PIECE, count - _SMALLEST_PIECE + 1)
     errors = np.maximum(signs.std(axis=1), 1e-6)[:, None] * np.sqrt(sizes * (1 - sizes / count))
-    clearness = (abs(np.cumsum(signs, axis=1)[:, sizes - 1]) / errors).max(axis=0)
-    clearness[x[start + sizes] == x[start + sizes - 1]] = 0.0
-    if clearness.max() < _CLEAR + 0.7:  # the best of many cuts
+    t_statistics = (abs(np.cumsum(signs, axis=1)[:, sizes - 1]) / errors).max(axis=0)
+    t_statistics[x[start + sizes] == x[start + sizes - 1]] = 0.0
+    if t_statistics.max() < _CLEAR + 0.7:  # the best of many cuts
         return []
-    cut = start + int(sizes[clearness.argmax()])
+    cut = start + int(sizes[t_statistics.argmax()])
     return [*_cuts(x, residuals, failed, start, cut), cut, *_cuts(x, residuals, failed, cut, stop)]
 
 

@@ -15,9 +15,9 @@ from rarely.results.intervals import Precision
 from rarely.results.pooling import Pool
 from rarely.smc.engine import Engine
 from rarely.smc.lookahead import Lookahead
-from rarely.tuning.inertia import lookahead_weights
+from rarely.tuning.lookahead import lookahead_weights
 from rarely.tuning.pilot import SURE, Pilot
-from rarely.tuning.steady_ladder import Ladder
+from rarely.tuning.steady_levels import RestartLevels
 
 _NOT_RARE = 0.02
 _WORTH_SPLITTING = 16.0  # the product of the factors
@@ -44,7 +44,7 @@ _BUDGETS = {
 
 @dataclass(frozen=True)
 class _Design:
-    """A method, with its variance and its calls in a unit of time watched by one root."""
+    """A method, with its variance and its calls in a unit of one root's time."""
 
     method: Restart
     variance: float
@@ -59,13 +59,13 @@ def choose_steady(pilot: Pilot) -> Method:
 
 class _Tuner:
     def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.scout = pilot, pilot.factory.pilot_engine()
-        self.settled, self.budget = steady_state(self.scout), _BUDGETS[self.scout.backend.mode]
+        self.pilot, self.engine = pilot, pilot.factory.pilot_engine()
+        self.settled, self.budget = steady_state(self.engine), _BUDGETS[self.engine.backend.mode]
         self.goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
 
     def choose(self) -> Method:
         settled, designs = self.settled, list[_Design]()
-        share = float(np.mean(settled.particles.score >= self.scout.problem.target))
+        share = float(np.mean(settled.particles.score >= self.engine.problem.target))
         if share >= _NOT_RARE or not settled.forgets:
             return self._monte_carlo(settled.memory / max(share, _NOT_RARE))
         for weights in self._guides():
@@ -88,8 +88,8 @@ class _Tuner:
 
     def _guides(self) -> Iterator[tuple[float, ...] | None]:
         """The likeliest to do well first. None is the event's own."""
-        yield (near := lookahead_weights(self.scout, self.settled))
-        if (far := lookahead_weights(self.scout, self.settled, _LONG_LOOK)) not in (near, None):
+        yield (near := lookahead_weights(self.engine, self.settled))
+        if (far := lookahead_weights(self.engine, self.settled, _LONG_LOOK)) not in (near, None):
             yield far
         if near is not None:
             yield None
@@ -97,20 +97,20 @@ class _Tuner:
     def _design(self, weights: tuple[float, ...] | None) -> _Design:
         engine = self._engine(weights)
         particles = engine.advance(self.settled.particles.forgotten(), steps=0)
-        ladder = Ladder(engine, replace(self.settled, particles=particles), self.budget.search)
-        ladder.grow()
-        levels = tuple(float(engine.shown_level(level)) + 0.0 for level in ladder.levels)
-        method = Restart(1, levels, tuple(map(_rounded, ladder.factors())), lookahead=weights)
-        return _Design(method, _LEVEL_VARIANCE * max(len(levels), 1) / ladder.flux, ladder.calls_a_time)
+        found = RestartLevels(engine, replace(self.settled, particles=particles), self.budget.search)
+        found.grow()
+        levels = tuple(float(engine.shown_level(level)) + 0.0 for level in found.levels)
+        method = Restart(1, levels, tuple(map(_rounded, found.factors())), lookahead=weights)
+        return _Design(method, _LEVEL_VARIANCE * max(len(levels), 1) / found.flux, found.calls_a_time)
 
     def _tried(self, design: _Design) -> _Design:
         """A trial can show that the variance is over a perfect guide's. It is too short to show less."""
-        if self.scout.backend.mode == "python" and len(self.settled.steady) < 2:
+        if self.engine.backend.mode == "python" and len(self.settled.steady) < 2:
             return design  # the calls are dear, and there is no other guide to try
-        method, pool = self._sized(design, _TRIAL_VARIANCE, 0), Pool(self.scout.problem.target)
+        method, pool = self._sized(design, _TRIAL_VARIANCE, 0), Pool(self.engine.problem.target)
         pool.add(run := method._run(self._engine(method.lookahead)))
         precision = pool.precision()
-        time = method.particles * (method.window or 0.0) / self.scout.problem.dt
+        time = method.particles * (method.window or 0.0) / self.engine.problem.dt
         # The spread between roots stops at 1 as they dwindle to one, and the truth does not.
         variance = max(min(run.variance / max(1 - run.variance, 0.1), 10.0) * time, design.variance)
         variance = variance if precision.effective_size else 10.0 * time
@@ -130,7 +130,7 @@ class _Tuner:
         time = min(
             max(design.variance / variance, least_calls / design.calls), self._most_calls / design.calls
         )
-        roots, dt = _roots(min(time / self.settled.window, self.scout.chunk // 4)), self.scout.problem.dt
+        roots, dt = _roots(min(time / self.settled.window, self.engine.chunk // 4)), self.engine.problem.dt
         window, burn_in = max(self.settled.window, time / roots) * dt, self.settled.burn_in * dt
         return replace(design.method, particles=roots, burn_in=_rounded(burn_in), window=_rounded(window))
 

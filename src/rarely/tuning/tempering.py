@@ -1,6 +1,6 @@
-"""Choosing the temperature of a slice whose steps are each too noisy for selection alone.
+"""Tempered importance sampling, for a slice whose steps are each too noisy for selection alone.
 
-Let the log of the chance of success be linear in d normals, with the variance v. Drawn at the temperature T
+Let the log of the committor be linear in d normals, with the variance v. Drawn at the temperature T
 and weighted back, they give it the relative second moment (T^2 / (2T - 1))^(d/2) exp(v / (2T - 1)).
 """
 

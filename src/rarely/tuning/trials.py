@@ -3,15 +3,17 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
+from rarely.backends.protocol import DynamicBackend
 from rarely.errors import ModelError, WorkStopped
 from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
+from rarely.problem import DynamicProblem
 from rarely.results.intervals import Precision
 from rarely.results.pooling import Pool
 from rarely.results.run import Run
@@ -19,7 +21,7 @@ from rarely.tuning.moves import Recorder
 from rarely.tuning.pilot import SURE, Pilot
 
 _BUDGET_SHARE = 0.3
-_SOUND_CARRIERS = 8.0
+_SOUND_EFFECTIVE_SIZE = 8.0
 # How many calls the pilot may spend on larger and larger trials that have not yet made sense.
 _PATIENCE = {"compiled": 10**9, "vectorized": 10**8, "python": 5 * 10**6}
 _TRACED = 3e6  # calls in a run whose paths are kept; their surviving lines take about 40 bytes a call
@@ -29,19 +31,23 @@ _LEAST_CAUTION = 1.1  # stopping on accuracy favours the error bars that happen 
 _MOST_CAUTION = 5.0
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
 
+_Tried = TypeVar("_Tried", bound=Method, covariant=True)
 
-class Spent(Exception):
+
+class PilotBudgetSpent(Exception):
     """The pilot has used its share of a budget."""
 
 
 @dataclass(frozen=True)
-class Trial:
-    method: Any
+class Trial(Generic[_Tried]):
+    """One pilot run of a method."""
+
+    method: _Tried
     run: Run
     precision: Precision
     seconds: float
-    heaviness: float
-    start_variance: float  # of the chance of success from a random start, relative
+    tail_index: float  # of the resampling weights: see `Recorder.tail_index`
+    start_variance: float  # of the committor at a random start, relative
 
     @property
     def found(self) -> bool:
@@ -49,7 +55,7 @@ class Trial:
 
     @property
     def sound(self) -> bool:
-        return self.precision.effective_size >= _SOUND_CARRIERS
+        return self.precision.effective_size >= _SOUND_EFFECTIVE_SIZE
 
     @property
     def variance(self) -> float:
@@ -68,19 +74,20 @@ class Trial:
         return self.variance * self.run.calls
 
 
-def caution_for(heaviness: float) -> float:
-    """With heavy-tailed gains, most runs are a little low and agree too well.
+def caution_for(tail_index: float) -> float:
+    """With heavy-tailed resampling weights, most runs are a little low and agree too well.
 
     The factor that makes up for it is empirical: it was set on sums of skewed steps and of large ones.
     """
-    return min(max(math.exp(7 * (heaviness - 0.46)), _LEAST_CAUTION), _MOST_CAUTION)
+    return min(max(math.exp(7 * (tail_index - 0.46)), _LEAST_CAUTION), _MOST_CAUTION)
 
 
 class Trials:
     def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.factory, self.problem = pilot, pilot.factory, pilot.factory.problem
-        self.mode = self.factory.backend().mode
-        self.tempered_normals: int = getattr(self.factory.backend(), "tempered_normals", 0)
+        self.pilot, self.factory = pilot, pilot.factory
+        self.problem = cast(DynamicProblem, self.factory.problem)
+        backend = cast(DynamicBackend, self.factory.backend())
+        self.mode, self.tempered_normals = backend.mode, backend.tempered_normals
         self.done: list[Trial] = []
         self._began, self._earlier = time.perf_counter(), self.factory.preliminary_calls
         self._goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
@@ -103,15 +110,15 @@ class Trials:
         except WorkStopped:
             if engine.monitor.halt[0] or engine.allowance == whole:
                 raise
-            raise Spent from None
+            raise PilotBudgetSpent from None
         pool = Pool(self.problem.target)
         pool.add(run)
-        tails = (recorder.heaviness(), recorder.start_variance) if recorder else (0.0, 0.0)
+        tails = (recorder.tail_index(), recorder.start_variance) if recorder else (0.0, 0.0)
         self.done.append(Trial(method, run, pool.precision(), time.perf_counter() - began, *tails))
         self.pilot.log_least = max(self.pilot.log_least, self.done[-1].log_least)
         return self.done[-1]
 
-    def run_heated(self, method: GuidedSplitting) -> list[Trial]:
+    def run_tempered(self, method: GuidedSplitting) -> list[Trial]:
         """Empty if the model fails on the longer steps, which it is then spared from now on."""
         # Single draws beyond this must be no part of the event, or the runs would miss them and not know.
         depth = -max(trial.run.log_probability for trial in self.done)
@@ -126,7 +133,7 @@ class Trials:
         """No more particles than leave room in the budget for a few more trials."""
         most = min(self._calls_left() / 3 / max(calls_each, 1.0), self.most_particles)
         if most < least:
-            raise Spent
+            raise PilotBudgetSpent
         return math.ceil(max(min(particles, most), least))
 
     def starts_for(self, start_variance: float, particles: int) -> int:
@@ -149,14 +156,14 @@ class Trials:
                 any(trial.sound for trial in made[:-1]) and self.work_of(last) > 0.7 * min(rivals)
             )
         # A trial with the calls that would have made a rival sound, and more, cannot be its equal.
-        beaten = bool(rivals) and last.run.calls > 0.7 * min(rivals) * _SOUND_CARRIERS
+        beaten = bool(rivals) and last.run.calls > 0.7 * min(rivals) * _SOUND_EFFECTIVE_SIZE
         return len(made) > 2 and (beaten or not (self.is_patient(last) and (patient or len(made) < 4)))
 
-    def have_heated_enough(self, hot: list[Trial]) -> bool:
+    def have_tempered_enough(self, tempered: list[Trial]) -> bool:
         """Also where the runs will cost so little that more trials could not pay for themselves."""
-        if not hot or not hot[-1].sound:
+        if not tempered or not tempered[-1].sound:
             return False
-        return self.have_enough(hot) or self.work_of(hot[-1]) / self._goal < 6 * self.calls
+        return self.have_enough(tempered) or self.work_of(tempered[-1]) / self._goal < 6 * self.calls
 
     def is_patient(self, trial: Trial) -> bool:
         """Is a larger trial still worth making? Less so while the event has never been seen."""
@@ -171,7 +178,7 @@ class Trials:
         doubt = 1 + 4 / max(trial.precision.effective_size, 0.1)
         return (trial.variance * doubt + math.expm1(min(2 * shortfall, 50.0))) * max(trial.run.calls, 1)
 
-    def sized(self, trial: Trial, unit_variance: float | None = None) -> Any:
+    def sized(self, trial: Trial, unit_variance: float | None = None) -> Method:
         """The trial's method, with particles for several sound runs."""
         pilot, method = self.pilot, trial.method
         calls_each = max(trial.run.calls / trial.method.particles, 1.0)
@@ -201,17 +208,17 @@ class Trials:
         return method
 
     def _caution(self, chosen: Trial) -> float:
-        """One measure of heaviness is noisy, so those of its close rivals count too."""
-        rivals = [trial for trial in self.done if trial.heaviness and trial.work < 3 * chosen.work]
-        heaviness = np.mean([trial.heaviness for trial in [chosen, *rivals]])
+        """One estimate of the tail index is noisy, so those of its close rivals count too."""
+        rivals = [trial for trial in self.done if trial.tail_index and trial.work < 3 * chosen.work]
+        tail_index = np.mean([trial.tail_index for trial in [chosen, *rivals]])
         # A start that varies more than its extra draws even out is heavy-tailed too.
         excess = max(trial.start_variance for trial in [chosen, *rivals]) / chosen.method.starts
-        return round(max(caution_for(float(heaviness)), min(math.sqrt(excess / 2), _MOST_CAUTION)), 1)
+        return round(max(caution_for(float(tail_index)), min(math.sqrt(excess / 2), _MOST_CAUTION)), 1)
 
     def _seconds_a_call(self) -> float:
         return min(trial.seconds / max(trial.run.calls, 1) for trial in self.done)
 
-    def _calls_left(self) -> Any:
+    def _calls_left(self) -> int:
         earlier = self.factory.earlier_calls
         left = earlier + (self.factory.max_calls - earlier) * _BUDGET_SHARE - self.factory.preliminary_calls
         if self.pilot.max_seconds is not None and self.done:

@@ -1,10 +1,10 @@
 """Prices and populations move in proportion to their size. Their residuals carry over on a log scale."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from rarely.problem import DynamicProblem
 from rarely.tuning.moves import Moves
 
 
@@ -15,7 +15,7 @@ class Warp:
     sign: float = 0.0
 
     @classmethod
-    def suiting(cls, problem: Any, slices: list[Moves]) -> "Warp":
+    def suiting(cls, problem: DynamicProblem, slices: list[Moves]) -> "Warp":
         """Whichever leaves the size of a move less dependent on where it starts."""
         logarithm = cls(float(np.sign(problem.target)))
         same_sign = all(
@@ -26,8 +26,8 @@ class Warp:
         sample = [moves for moves in slices[:: 1 + len(slices) // 8] if len(moves.hit) > 200]
         return logarithm if logarithm._unevenness(sample) < 0.5 * cls()._unevenness(sample) - 0.02 else cls()
 
-    def forth(self, scores: Any) -> Any:
-        return self.sign * np.log(self.sign * scores) if self.sign else scores
+    def forth(self, scores: np.ndarray | float) -> np.ndarray:
+        return self.sign * np.log(self.sign * scores) if self.sign else np.asarray(scores)
 
     def back(self, values: np.ndarray) -> np.ndarray:
         return self.sign * np.exp(np.clip(self.sign * values, -700, 700)) if self.sign else values

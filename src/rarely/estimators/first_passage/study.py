@@ -25,7 +25,7 @@ from rarely.parallel.progress import supervised
 from rarely.results.estimate import Estimate, weighted_mean
 from rarely.smc.engine import Engine
 from rarely.smc.lookahead import Lookahead
-from rarely.tuning.inertia import lookahead_weights
+from rarely.tuning.lookahead import lookahead_weights
 
 _Answer = TypeVar("_Answer")
 _LONG = 50.0  # memories; for a shorter mean time, whole paths cost less than cycles do

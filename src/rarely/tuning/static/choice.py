@@ -1,8 +1,8 @@
 """The method for a static event.
 
-A scout climbs to the event by splitting, and a mixture is fitted to where it arrives. Importance sampling
-from that mixture needs hundreds of times fewer calls than splitting, but is silently wrong if it misses a way
-to fail. So it is chosen only once fresh explorers, found by other means, turn up nothing that it misses.
+A pilot run reaches the event by subset simulation, and a mixture is fitted to where it arrives. Importance
+sampling from that mixture needs hundreds of times fewer calls than splitting, but is silently wrong if it
+misses a failure mode. So it is chosen only once it covers fresh points of the event, found by other means.
 """
 
 import math
@@ -34,7 +34,7 @@ _UNCHECKED = Doubt(
     "may be too low. Raise it.",
 )
 _NOT_RARE = 0.05
-_MENDING = 15  # times the calls so far
+_LONG_TRY = 15  # times the calls so far
 _MOST_FITTED_INPUTS = 2500  # a regression's time grows as their cube
 _PLATEAU = {"compiled": 2**18, "vectorized": 2**16, "python": 2**12}  # particles to try to get off one
 
@@ -80,11 +80,11 @@ class _Tuner:
             self.pilot.notes.append(_UNCHECKED)  # splitting could not get within a half
             return self._weighted(proposal)
         self.pilot.log_least = max(self.pilot.log_least, proposal.trial.log_least)
-        return self._mended(learner, survey) if learner.saw_a_starved_route() else None
+        return self._refitted_at_length(learner, survey) if learner.saw_a_starved_route() else None
 
-    def _mended(self, learner: Learner, survey: Survey) -> Method | None:
+    def _refitted_at_length(self, learner: Learner, survey: Survey) -> Method | None:
         """Splitting would be wrong, so a proposal is worth a much longer try."""
-        allowance = min(_MENDING * self.engine.calls, 0.75 * self.budget)
+        allowance = min(_LONG_TRY * self.engine.calls, 0.75 * self.budget)
         learner = learner.with_more_effort(3 * self.effort, allowance)
         if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(
             learner.proposal, survey
@@ -131,13 +131,13 @@ class _Tuner:
     def _climb(self, size: float) -> tuple[Survey, np.ndarray]:
         count = max(int(200 * size * self.effort), 16)
         patience = int(min(_PLATEAU[self.engine.backend.mode], self.budget / 20))
-        scout = Scout(self.engine, count, max(patience, count))
-        survey = scout.climb()
-        return survey, scout.states[scout.scores >= self.engine.problem.target][-1000:]
+        pilot_run = Scout(self.engine, count, max(patience, count))
+        survey = pilot_run.climb()
+        return survey, pilot_run.states[pilot_run.scores >= self.engine.problem.target][-1000:]
 
     def _wins(self, proposal: Proposal, survey: Survey) -> bool:
         trial = proposal.trial
-        doubt = 4 * math.sqrt(15 * _log_depth(survey) / (200 * self.effort))  # of the scout's logarithm
+        doubt = 4 * math.sqrt(15 * _log_depth(survey) / (200 * self.effort))  # of the pilot run's logarithm
         agrees = trial.log_probability > survey.log_probability - doubt
         cheaper = 5 * trial.variance / self.error**2 < self._splitting_cost(survey)
         sound = trial.effective_size >= min(25, trial.size / 8)
@@ -145,7 +145,7 @@ class _Tuner:
 
 
 def _log_depth(survey: Survey) -> float:
-    """Minus the log of the smallest probability that the scout got to."""
+    """Minus the log of the smallest probability that the pilot run got to."""
     reached = survey.log_probability if survey.log_probability > -math.inf else survey.log_tail(math.inf)
     return max(-reached, 2.0)
 

@@ -18,7 +18,7 @@ class Learner:
     def __init__(
         self, engine: StaticEngine, survey: Survey, reached: np.ndarray, effort: float, allowance: float
     ) -> None:
-        """`reached` holds the scout's points of the event, if it got there."""
+        """`reached` holds the pilot run's points of the event, if it got there."""
         self.engine, self.survey, self.allowance = engine, survey, allowance
         self.proposal = Proposal(engine, max(int(250 * min(effort, 2.0) ** 0.7), 40), allowance)
         depth = max(-special.ndtri_exp(survey.log_probability), 2.0) if len(reached) else 6.0
@@ -40,13 +40,13 @@ class Learner:
             proposal.prune(self._points)
             if not self._look(earlier := proposal.coverage(), climb_again, first=not look):
                 return False
-            if not len(strays := self._points[earlier.misses(self._points)]):
+            if not len(missed := self._points[earlier.misses(self._points)]):
                 return True
-            if len(strays) >= 20:  # they may lie all round, as on a sphere, where one wide bump serves best
-                proposal.cover(strays)
-                strays = strays[proposal.coverage().misses(strays)]
+            if len(missed) >= 20:  # they may lie all round, as on a sphere, where one wide bump serves best
+                proposal.cover(missed)
+                missed = missed[proposal.coverage().misses(missed)]
             # New routes matter by their probability, which it takes a bump on each to measure.
-            complete, trial = proposal.cover_apart(strays, proposal.most_bumps), proposal.try_out()
+            complete, trial = proposal.cover_apart(missed, proposal.most_bumps), proposal.try_out()
             if not (complete and trial.effective_size):
                 return False
             unseen = trial.shares[earlier.misses(trial.hits)].sum()

@@ -1,8 +1,8 @@
-"""Learning a proposal for importance sampling: one bump for each way to fail, each with wider twins.
+"""Learning a proposal for importance sampling: one bump for each failure mode, each with wider copies.
 
 Bumps start from points of the event that chains have found. Weighted samples of the mixture then refit them,
-as in population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert 2008). The wider twins and a share of the
-inputs' own law keep the weights bounded where a fit is wrong (Hesterberg 1995).
+as in population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert 2008). The wider copies and a share of
+the inputs' own law keep the weights bounded where a fit is wrong (a defensive mixture; Hesterberg 1995).
 """
 
 import math
@@ -17,8 +17,8 @@ from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import SURE
 from rarely.tuning.static.bumps import FEW_INPUTS, Slope, fitted, slope
 
-_TWINS = (0.5, 0.25, 0.22)  # the shares of a bump as fitted, of a widest twin, and of one in between
-_OWN_LAW, _BRIDGES = 0.03, 0.15
+_WIDTH_SHARES = (0.5, 0.25, 0.22)  # the shares of a bump as fitted, of its widest copy, and of one in between
+_DEFENSIVE, _BRIDGES = 0.03, 0.15
 _LARGEST_TRIAL = 2**24  # numbers
 
 
@@ -91,11 +91,11 @@ class Proposal:
             weight = (1 - evenness) * bump.weight / total + evenness / len(self.bumps)
             widest = max(bump.spread, 1.0) * (1 + widened * min(0.9 / math.sqrt(self._size), 0.35))
             spreads = np.array(bump.spreads)
-            for share, reach in zip(_TWINS, (0.0, 1.0, 0.5), strict=True):
+            for share, reach in zip(_WIDTH_SHARES, (0.0, 1.0, 0.5), strict=True):
                 wider = tuple(map(_short, spreads ** (1 - reach) * np.maximum(1.25 * spreads, 1.0) ** reach))
                 spread = _short(bump.spread ** (1 - reach) * widest**reach)
                 parts.append(Bump(bump.mean, _short(weight * share), spread, bump.axes, wider))
-        return NormalMixture((*parts, Bump((0.0,) * self._size, _OWN_LAW)))
+        return NormalMixture((*parts, Bump((0.0,) * self._size, _DEFENSIVE)))
 
     def finished(self) -> NormalMixture:
         """With bridges from the origin to the bumps, so that the runs give the tail on the way too."""
@@ -134,7 +134,7 @@ class Proposal:
         count = max(self._batch * len(self.bumps), min(wanted, 3 * earlier.size, self._left / 10))
         z = self.engine.normals(int(max(min(count, _LARGEST_TRIAL / self._size, self._left / 3), 40)))
         mixture = self.mixture(0.5)
-        sources = mixture._draw(z, self.engine.rng) // len(_TWINS)
+        sources = mixture._draw(z, self.engine.rng) // len(_WIDTH_SHARES)
         scores = self.engine.scores(z)
         hits = z[scores >= self.engine.problem.target]
         log_weights = mixture._log_weights(hits)
@@ -145,14 +145,16 @@ class Proposal:
 
     def refine(self) -> None:
         """Starting from the last trial, refit until that stops paying."""
-        trials, reserve = [self.trial], 0.7 * self._left
-        while len(trials) < 7 and self.trial.effective_size and self._left > reserve and self._affords(1):
+        trials, kept_back = [self.trial], 0.7 * self._left
+        while len(trials) < 7 and self.trial.effective_size and self._left > kept_back and self._affords(1):
             bumps, earlier = self.bumps, self.trial
             # All the trials sample the same law, and each counts by its effective size.
             hits = np.vstack([trial.hits for trial in trials[-3:]])
             weights = np.concatenate([trial.shares * trial.effective_size for trial in trials[-3:]])
-            owed = self._owed(hits, weights)
-            self.bumps = [_refitted(bump, hits, owed[k], *self._drawn[k]) for k, bump in enumerate(bumps)]
+            responsibilities = self._responsibilities(hits, weights)
+            self.bumps = [
+                _refitted(bump, hits, responsibilities[k], *self._drawn[k]) for k, bump in enumerate(bumps)
+            ]
             trials.append(trial := self.try_out())
             if earlier.effective_size > 30 and trial.variance > 3 * earlier.variance + 1:
                 self.bumps, self.trial = bumps, earlier
@@ -165,20 +167,23 @@ class Proposal:
 
     def reweigh(self) -> None:
         """Give each bump its share of the last trial."""
-        masses = np.maximum(self._owed(self.trial.hits, self.trial.shares).sum(axis=1), 1e-9)
+        masses = np.maximum(self._responsibilities(self.trial.hits, self.trial.shares).sum(axis=1), 1e-9)
         self.bumps = [replace(bump, weight=mass) for bump, mass in zip(self.bumps, masses, strict=True)]
 
     def prune(self, points: np.ndarray) -> None:
         """Drop the bumps that neither carry probability nor are the best cover of any of these points."""
         parts = self.mixture(widened=False)._log_parts(np.ascontiguousarray(points))
-        needed, total = set(parts[:-1].argmax(axis=0) // len(_TWINS)), sum(one.weight for one in self.bumps)
+        needed, total = (
+            set(parts[:-1].argmax(axis=0) // len(_WIDTH_SHARES)),
+            sum(one.weight for one in self.bumps),
+        )
         self.bumps = [bump for k, bump in enumerate(self.bumps) if k in needed or bump.weight > 0.003 * total]
 
-    def _owed(self, hits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _responsibilities(self, hits: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each bump a row: its part of the weight of each hit."""
         parts = self.mixture(0.5)._log_parts(hits)
-        twins = np.exp(parts[:-1] - log_sums(parts)) * (weights / weights.sum())
-        return twins.reshape(len(self.bumps), len(_TWINS), -1).sum(axis=1)
+        by_width = np.exp(parts[:-1] - log_sums(parts)) * (weights / weights.sum())
+        return by_width.reshape(len(self.bumps), len(_WIDTH_SHARES), -1).sum(axis=1)
 
     @property
     def _left(self) -> float:

@@ -1,7 +1,7 @@
 """Finding what else in the state foretells the score, as a velocity does a position.
 
 The score a little later is regressed on the score and the state now, in the steady state. For a linear
-model with normal noise, the fitted sum is the direction in which the chance of a rare score grows.
+model with normal noise, the fitted sum is the direction in which the committor of a rare score grows.
 """
 
 import numpy as np

@@ -16,16 +16,16 @@ from rarely.methods.rounding import significant
 from rarely.methods.settling import Settled, on_grid
 from rarely.smc.engine import Engine
 
-_CHANCE = 0.25  # of reaching a level from the one before
+_LEVEL_PROBABILITY = 0.25  # of reaching a level from the one before
 _ENTRIES = 100  # to each level, in a round
 _COPIES = 512
 _ENOUGH = 8  # copies beyond a new level
 _MOST_LEVELS = 1000
-_RUNGS = 8
+_RECORD_HEIGHTS = 8
 
 
-class Ladder:
-    """The levels so far. A level's flux is its entries over its exposure, the weighted time watched."""
+class RestartLevels:
+    """The levels so far. A level's flux is its entries over its exposure, the weighted time observed."""
 
     def __init__(self, engine: Engine, settled: Settled, patience: int) -> None:
         self.engine, self.settled, self._patience = engine, settled, patience
@@ -69,12 +69,12 @@ class Ladder:
         median = float(np.quantile(particles.guide, 0.5, method="lower"))
         under, steps = np.flatnonzero(particles.guide <= median), 16
         while steps * len(under) < self._patience:
-            moved = engine.advance(particles, under, high=median, steps=steps)
-            if len(over := moved.guide[moved.guide > median]):
+            propagated = engine.advance(particles, under, high=median, steps=steps)
+            if len(over := propagated.guide[propagated.guide > median]):
                 level = _tidy(median, over.min())
                 if engine.problem.guide is None and level >= engine.problem.target:
                     level = float(np.nextafter(median, math.inf))
-                time = np.minimum(moved.clock - particles.clock[under], 1e300 / len(under)).sum()
+                time = np.minimum(propagated.clock - particles.clock[under], 1e300 / len(under)).sum()
                 self._add(level, math.log(len(over) / (2 * time)))
                 return True
             steps *= 8
@@ -95,10 +95,10 @@ class Ladder:
         trials = Trials(engine, np.array(self.levels), self.factors(), window, patience=settled.burn_in)
         roots = settled.particles.take(engine.rng.integers(len(settled.particles), size=count))
         calls, entered = engine.calls, [roots.take(np.arange(0))]
-        for moved, depths, _, risers, _, _ in trials.follow(roots):
+        for propagated, depths, _, risers, _, _ in trials.follow(roots):
             self._entries += np.bincount(depths[risers], minlength=top + 1)
             if len(arrivals := risers[depths[risers] == top]) and sum(map(len, entered)) < 8 * _COPIES:
-                entered.append(moved.take(arrivals))
+                entered.append(propagated.take(arrivals))
         exposures = math.log(count * window) - trials.log_weights[:-1]
         self._log_exposures = np.logaddexp(self._log_exposures, exposures)
         self.calls_a_time = (engine.calls - calls) / (count * window) + settled.calls_in(1.0)
@@ -112,13 +112,23 @@ class Ladder:
         while max(sum(map(len, risen)), hits) < 2 * _ENOUGH and engine.calls - calls < self._patience:
             peaks, dwelt = _climb(engine, entered.take(engine.rng.integers(len(entered), size=count)), floor)
             risen.append(peaks[peaks > max(self.levels[-1], entered.guide.min())])
-            copies, hits, count = copies + count, hits + dwelt, min(2 * count, engine.chunk // _RUNGS)
+            copies, hits, count = (
+                copies + count,
+                hits + dwelt,
+                min(2 * count, engine.chunk // _RECORD_HEIGHTS),
+            )
         peaks, log_flux, beyond = np.sort(np.concatenate(risen)), self._log_fluxes[-1], copies
         ceiling = engine.problem.target if engine.problem.guide is None else math.inf
-        while len(higher := peaks[peaks > self.levels[-1]]) >= _ENOUGH and beyond * _CHANCE >= _ENOUGH:
-            level = higher[-min(round(beyond * _CHANCE), len(higher))]
-            if np.count_nonzero(higher >= level) > (beyond * math.sqrt(_CHANCE)) and level < higher[-_ENOUGH]:
-                level = higher[higher > level][0]  # of tied values, the one that is nearer the chance
+        while (
+            len(higher := peaks[peaks > self.levels[-1]]) >= _ENOUGH
+            and beyond * _LEVEL_PROBABILITY >= _ENOUGH
+        ):
+            level = higher[-min(round(beyond * _LEVEL_PROBABILITY), len(higher))]
+            if (
+                np.count_nonzero(higher >= level) > (beyond * math.sqrt(_LEVEL_PROBABILITY))
+                and level < higher[-_ENOUGH]
+            ):
+                level = higher[higher > level][0]  # of tied values, the one that is nearer the aim
             passing = int(np.count_nonzero(higher >= level))
             if passing < 2 * hits or level >= ceiling:
                 break
@@ -140,14 +150,16 @@ def _climb(engine: Engine, particles: Particles, floor: float) -> tuple[np.ndarr
     particles.tally[:] = 0.0
     while len(going):
         slots = engine.advance(
-            particles, low=floor, high=peaks[going], records=_RUNGS, steps=engine.max_steps // 50
+            particles, low=floor, high=peaks[going], records=_RECORD_HEIGHTS, steps=engine.max_steps // 50
         )
-        guides = slots.guide.reshape(-1, _RUNGS)
+        guides = slots.guide.reshape(-1, _RECORD_HEIGHTS)
         rising = np.flatnonzero(guides[:, -1] > np.maximum(guides[:, :-1].max(axis=1), peaks[going]))
         peaks[going] = np.maximum(peaks[going], guides.max(axis=1))
-        dwelt[going] |= ((slots.tally > 0) & (slots.guide > -math.inf)).reshape(-1, _RUNGS).any(axis=1)
+        dwelt[going] |= (
+            ((slots.tally > 0) & (slots.guide > -math.inf)).reshape(-1, _RECORD_HEIGHTS).any(axis=1)
+        )
         rising = rising[~dwelt[going[rising]]]
-        particles, going = slots.take((rising + 1) * _RUNGS - 1), going[rising]
+        particles, going = slots.take((rising + 1) * _RECORD_HEIGHTS - 1), going[rising]
     return peaks, int(dwelt.sum())
 
 
