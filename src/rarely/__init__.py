@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AdaptiveSplitting": "methods.adaptive_splitting",
-    "Bump": "methods.static.mixture",
+    "Bump": "methods.mixture",
     "Curve": "results.curves",
     "Diffusion": "models.dynamic",
     "Endpoint": "events",
@@ -28,7 +28,7 @@ _HOMES = {
     "Markov": "models.dynamic",
     "ModelError": "errors",
     "MonteCarlo": "methods.monte_carlo",
-    "NormalMixture": "methods.static.mixture",
+    "NormalMixture": "methods.mixture",
     "Path": "results.paths",
     "Plan": "theory.design",
     "Program": "models.executables.program",
@@ -73,11 +73,11 @@ if TYPE_CHECKING:
     from rarely.methods.genealogical import Genealogical as Genealogical
     from rarely.methods.guided_splitting import GuidedSplitting as GuidedSplitting
     from rarely.methods.learned_guide import LearnedGuide as LearnedGuide
+    from rarely.methods.mixture import Bump as Bump
+    from rarely.methods.mixture import NormalMixture as NormalMixture
     from rarely.methods.monte_carlo import ImportanceSampling as ImportanceSampling
     from rarely.methods.monte_carlo import MonteCarlo as MonteCarlo
     from rarely.methods.restart import Restart as Restart
-    from rarely.methods.static.mixture import Bump as Bump
-    from rarely.methods.static.mixture import NormalMixture as NormalMixture
     from rarely.models.dynamic import Diffusion as Diffusion
     from rarely.models.dynamic import Jump as Jump
     from rarely.models.dynamic import Markov as Markov

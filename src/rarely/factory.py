@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,12 +24,26 @@ from rarely.smc.static_engine import StaticEngine
 RUNS, PREPARATION, PILOT = range(3)
 
 
+@dataclass(frozen=True, eq=False)
+class Overrides:
+    """What a method puts in place of the problem's own moves, and of its own guide."""
+
+    proposal: object = None  # the user's, in the form that the model takes
+    guide: Lookahead | None = None
+
+    def matches(self, other: "Overrides") -> bool:
+        return self.proposal is other.proposal and self.guide == other.guide
+
+
+NO_OVERRIDES = Overrides()
+
+
 class EngineFactory:
     def __init__(self, problem: Any, seed: int, *, threads: int = 1, max_calls: int | None = None) -> None:
         self.problem, self.seed, self.threads, self.monitor = problem, seed, threads, Monitor()
         self.max_calls = NO_LIMIT if max_calls is None else max_calls
         self.earlier_calls = 0  # made for this study on another event
-        self._backends: list[tuple[Any, Backend]] = []
+        self._backends: list[tuple[Overrides, Backend]] = []
         self.audits: dict[Backend, Audit] = {}
         self.began = time.perf_counter()
         self.refusal: str | None = None  # why the model must not be compiled, if an audit has found out
@@ -37,40 +52,40 @@ class EngineFactory:
         # What the engine of this phase and number gets for its backend: workers and checkpoints step in here.
         self.relay: Callable[[Backend, tuple[int, int]], Any] = _directly
 
-    def backend(self, proposal: Any = None) -> Backend:
+    def backend(self, overrides: Overrides = NO_OVERRIDES) -> Backend:
         if isinstance(self.problem, StaticProblem):  # it has one backend, whatever the proposal
-            proposal = None
+            overrides = NO_OVERRIDES
         for known, backend in self._backends:
-            if known is proposal or (isinstance(known, Lookahead) and known == proposal):
+            if known.matches(overrides):
                 return backend
-        backend, audit = self._made(proposal)
+        backend, audit = self._made(overrides)
         backend.notes = backend.notes or audit.at_the_start()
         self.audits[backend] = audit
-        self._backends.append((proposal, backend))
+        self._backends.append((overrides, backend))
         return backend
 
-    def _made(self, proposal: Any) -> tuple[Backend, Audit]:
+    def _made(self, overrides: Overrides) -> tuple[Backend, Audit]:
         if isinstance(problem := self.problem, StaticProblem):
             static = StaticBackend(problem, self.refusal)
             return static, StaticAudit(problem, static, self.began)
-        if isinstance(proposal, Lookahead):  # it changes the guide, where a proposal changes the moves
-            problem, proposal = proposal.guided(problem, self.backend()), None
-        backend = dynamic_backend(problem, proposal, self.workspace, self.refusal)
+        if overrides.guide is not None:
+            problem = overrides.guide.guided(problem, self.backend())
+        backend = dynamic_backend(problem, overrides.proposal, self.workspace, self.refusal)
         return backend, DynamicAudit(backend, self.began)
 
-    def engine(self, phase: int, number: int, proposal: Any = None, **options: Any) -> Any:
+    def engine(self, phase: int, number: int, overrides: Overrides = NO_OVERRIDES, **options: Any) -> Any:
         seed = np.random.SeedSequence(self.seed, spawn_key=(phase, number))
         options.setdefault("threads", self.threads)
         kind = StaticEngine if isinstance(self.problem, StaticProblem) else Engine
-        backend = self.relay(self.backend(proposal), (phase, number))
-        problem = backend.dynamics.problem if isinstance(proposal, Lookahead) else self.problem
+        backend = self.relay(self.backend(overrides), (phase, number))
+        problem = self.problem if overrides.guide is None else backend.dynamics.problem
         return kind(problem, backend, seed, monitor=self.monitor, **options)
 
-    def pilot_engine(self, phase: int = PILOT, proposal: Any = None) -> Any:
+    def pilot_engine(self, phase: int = PILOT, overrides: Overrides = NO_OVERRIDES) -> Any:
         """An engine for work that precedes the runs. Its calls are charged to the study."""
         engines = self._pilot_engines[phase]
         engines.append(
-            self.engine(phase, len(engines), proposal, allowance=self.max_calls - self.preliminary_calls)
+            self.engine(phase, len(engines), overrides, allowance=self.max_calls - self.preliminary_calls)
         )
         return engines[-1]
 
@@ -89,9 +104,9 @@ class EngineFactory:
         self.monitor.calls += sum(calls) - sum(self.pilot_calls)
         self._pilot_engines[PILOT] = [SimpleNamespace(calls=made) for made in calls]
 
-    def for_worker(self, proposal: Any) -> "EngineFactory":
-        """One that can be sent away, with no more than the runs under this proposal need."""
-        factory, needed = EngineFactory(self.problem, self.seed), self.backend(proposal)
+    def for_worker(self, overrides: Overrides) -> "EngineFactory":
+        """One that can be sent away, with no more than the runs with these overrides need."""
+        factory, needed = EngineFactory(self.problem, self.seed), self.backend(overrides)
         factory._backends = [pair for pair in self._backends if pair[1] is needed]
         return factory
 

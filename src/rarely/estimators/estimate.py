@@ -10,7 +10,7 @@ from rarely.estimators.resources import Resources, resources_for
 from rarely.estimators.stopping import Goal
 from rarely.estimators.study import Study
 from rarely.events import Event, lower
-from rarely.methods.method import Method
+from rarely.methods.method import Method, check_method
 from rarely.parallel.progress import supervised
 from rarely.results.result import Result
 
@@ -68,7 +68,7 @@ def checked_options(event: Event, method: Any, seed: Any, progress: Any) -> int 
             raise TypeError(
                 f"method must be a method such as AdaptiveSplitting(1000), or None, not {method!r}"
             )
-        method._check(lower(event))
+        check_method(method, lower(event))
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
     return None if seed is None else checks.count("seed", seed, least=0)

@@ -12,7 +12,7 @@ from rarely.estimators.first_passage.study import FirstPassageStudy
 from rarely.estimators.resources import resources_for
 from rarely.estimators.stopping import Goal
 from rarely.events import Passage
-from rarely.methods.method import Method
+from rarely.methods.method import Method, overrides_of
 from rarely.models.dynamic import Model
 from rarely.results.estimate import Estimate
 
@@ -46,7 +46,7 @@ def mean_time(
     began = time.perf_counter()
     event = Passage(model, score, above=above, below=below, guide=guide, max_steps=max_steps)
     seed = checked_options(event, method, seed, progress)
-    if method is not None and method._proposal is not None:
+    if overrides_of(method).proposal is not None:
         raise TypeError("mean_time takes no proposal: its cycles must move as the model does")
     goal = Goal.checked(rtol, runs, max_calls, max_seconds)
     with resources_for(event, method, seed, 0, workers, executor, checkpoint) as resources:

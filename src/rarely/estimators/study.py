@@ -11,7 +11,7 @@ from rarely.estimators.stopping import MOST_RUNS, Goal
 from rarely.factory import EngineFactory
 from rarely.flags import OF_ONE_CALL, Doubt, gathered_doubts, recognised, report
 from rarely.io.checkpoints.memory import Memory, Tally
-from rarely.methods.method import Method
+from rarely.methods.method import Method, overrides_of, prepare
 from rarely.parallel.scheduler import Scheduler
 from rarely.problem import Kind
 from rarely.results.diagnostics import ONLY_A_BOUND, doubts
@@ -44,7 +44,7 @@ class Study:
     def __post_init__(self) -> None:
         self.pool = Pool(self.factory.problem.target, self.paths)
         self.memory.vouch_for(self.factory.problem.event, self.method)
-        self.backend = self.factory.backend(self.method and self.method._proposal)
+        self.backend = self.factory.backend(overrides_of(self.method))
 
     @property
     def calls(self) -> int:
@@ -139,7 +139,7 @@ class Study:
         self.pool.caution = getattr(method, "caution", 1.0)
         with self.memory.tally(self.pool, self.goal) as tally:
             self.factory.monitor.calls += self.pool.calls
-            scheduler = Scheduler(self.factory, method._prepare(self.factory), self.paths)
+            scheduler = Scheduler(self.factory, prepare(method, self.factory), self.paths)
             return None if self.memory.is_given_up else self._make_waves(scheduler, tally, patience)
 
     def _make_waves(self, scheduler: Scheduler, tally: Tally, patience: float) -> str | None:

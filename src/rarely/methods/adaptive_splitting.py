@@ -7,6 +7,7 @@ Rousset 2016). It ends when fewer than k paths miss the event.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +17,10 @@ from rarely import checks
 from rarely.factory import EngineFactory
 from rarely.flags import Doubt
 from rarely.methods.ladders import Ladders
-from rarely.methods.method import DEEPEST_LOG, Hybrid, Method
+from rarely.methods.method import DEEPEST_LOG, Hybrid
 from rarely.methods.static.last_particle import Rebirths
-from rarely.methods.static.subset import Subset, even_levels
-from rarely.methods.static.survey import survey_for
+from rarely.methods.subset import Subset, even_levels
+from rarely.methods.subset_pilot import survey_for
 from rarely.problem import Kind, StaticProblem
 from rarely.results.run import Run
 from rarely.results.variance import eve_indices
@@ -43,11 +44,13 @@ class AdaptiveSplitting(Hybrid):
     def _kill(self) -> int:
         return min(max(round(self.particles * (1 - self.keep)), 1), self.particles - 1)
 
-    def _prepare(self, factory: EngineFactory) -> Method:
+    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
         if not isinstance(factory.problem, StaticProblem):
-            return self
+            return self._run
         survey = survey_for(factory, self.particles)
-        return Subset.over(even_levels(survey, 1 - self._kill / self.particles), self.particles, survey)
+        return (
+            Subset.over(even_levels(survey, 1 - self._kill / self.particles), self.particles, survey)
+        )._run
 
     def _run(self, engine: Any) -> Run:
         return _split(engine, self.particles, self._kill, plain=self.proposal is None).close()
@@ -64,10 +67,10 @@ class LastParticle(Hybrid):
     _kinds = (Kind.HITTING, Kind.STATIC)
     _least_particles = 2
 
-    def _prepare(self, factory: EngineFactory) -> Method:
+    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
         if not isinstance(factory.problem, StaticProblem):
-            return self
-        return Rebirths(self.particles, survey_for(factory, self.particles))
+            return self._run
+        return (Rebirths(self.particles, survey_for(factory, self.particles)))._run
 
     def _run(self, engine: Any) -> Run:
         accumulator = _split(engine, self.particles, 1, plain=self.proposal is None)

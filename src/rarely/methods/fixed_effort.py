@@ -5,6 +5,7 @@ that got there. The product of the shares that got there is an unbiased estimate
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,9 @@ import numpy as np
 
 from rarely import checks
 from rarely.factory import EngineFactory
-from rarely.methods.method import Hybrid, Method, heights, just_under, ordered_levels
-from rarely.methods.static.subset import Subset
-from rarely.methods.static.survey import survey_for
+from rarely.methods.method import Hybrid, heights, just_under, ordered_levels
+from rarely.methods.subset import Subset
+from rarely.methods.subset_pilot import survey_for
 from rarely.problem import Kind, StaticProblem
 from rarely.results.run import Run
 from rarely.results.variance import eve_indices
@@ -40,14 +41,14 @@ class FixedEffort(Hybrid):
         super()._check(problem)
         heights(self.levels, problem)
 
-    def _prepare(self, factory: EngineFactory) -> Method:
+    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
         if not isinstance(factory.problem, StaticProblem):
-            return self
+            return self._run
         levels, survey = (
             just_under(heights(self.levels, factory.problem)),
             survey_for(factory, self.particles),
         )
-        return Subset.over(levels, self.particles, survey, redraw=self.selection == "redraw")
+        return (Subset.over(levels, self.particles, survey, redraw=self.selection == "redraw"))._run
 
     def _run(self, engine: Any) -> Run:
         count = self.particles

@@ -64,8 +64,10 @@ class LearnedGuide:
             )
         return summed(self._table, inputs)
 
-    def _logs_at(self, inputs: np.ndarray) -> np.ndarray:
-        return np.interp(summed(self._table, inputs) if self.terms else inputs[0], self.knots, self.logs)
+
+def log_committor(guide: LearnedGuide, inputs: np.ndarray) -> np.ndarray:
+    """The guide's value for each column of `inputs`."""
+    return np.interp(summed(guide._table, inputs) if guide.terms else inputs[0], guide.knots, guide.logs)
 
 
 def inputs_of(guides: np.ndarray, batch: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """What every method has, and the checks that several share."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from rarely import checks
-from rarely.factory import EngineFactory
+from rarely.factory import EngineFactory, Overrides
 from rarely.models.dynamic import Diffusion, Jump, Markov
 from rarely.models.inputs import Sampler, can_move
-from rarely.problem import DynamicProblem, Kind, StaticProblem
+from rarely.problem import DynamicProblem, Kind, Problem, StaticProblem
 from rarely.results.run import Run
 
 MOST_PARTICLES = 10**8  # held at once; methods that work through chunks have no limit
@@ -54,16 +55,15 @@ class Method:
             )
             if arguments is None:
                 raise TypeError(f"a {type(problem.model).__name__} cannot take a proposal")
-            checks.function("proposal", self._proposal, *arguments)
+            checks.function("proposal", self._overrides.proposal, *arguments)
 
     @property
-    def _proposal(self) -> Any:
-        """What the engine moves particles by, if not the model itself."""
-        return getattr(self, "proposal", None)
+    def _overrides(self) -> Overrides:
+        return Overrides(proposal=getattr(self, "proposal", None))
 
-    def _prepare(self, factory: EngineFactory) -> "Method":
+    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
         """Settle, once for all runs, whatever must be learned from the model."""
-        return self
+        return self._run
 
     def _run(self, engine: Any) -> Run:
         raise NotImplementedError
@@ -87,6 +87,31 @@ class Hybrid(Method):
             raise TypeError(
                 f"{type(self).__name__} moves the inputs: give the Sampler a log_density or a kernel"
             )
+
+
+@dataclass(frozen=True)
+class Runner:
+    """A method that is ready to make runs of one problem. It can be pickled, for workers."""
+
+    method: Method
+    particles: int
+    holds_all: bool  # are all the particles in memory together?
+    overrides: Overrides  # what its engines must be made with
+    run: Callable[..., Run]
+
+
+def check_method(method: Method, problem: Problem) -> None:
+    """Refuse, before any work, a problem that the method's settings do not fit."""
+    method._check(problem)
+
+
+def overrides_of(method: Method | None) -> Overrides:
+    return Overrides() if method is None else method._overrides
+
+
+def prepare(method: Method, factory: EngineFactory) -> Runner:
+    """Learn, once for all runs, whatever the method needs to know of the model."""
+    return Runner(method, method.particles, method._holds_all, method._overrides, method._prepare(factory))
 
 
 def ordered_levels(levels: Any) -> tuple[float, ...]:

@@ -5,6 +5,7 @@ L 1[event], which is unbiased if the proposal can reach all of the event.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,10 +26,10 @@ class MonteCarlo(Method):
     _kinds = (Kind.HITTING, Kind.ENDPOINT, Kind.STATIC, Kind.STEADY_STATE)
     _holds_all = False
 
-    def _prepare(self, factory: EngineFactory) -> Method:
+    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
         if factory.problem.kind is Kind.STEADY_STATE:
-            return unsplit(self.particles, factory)
-        return Samples(self.particles) if isinstance(factory.problem, StaticProblem) else self
+            return (unsplit(self.particles, factory))._run
+        return (Samples(self.particles) if isinstance(factory.problem, StaticProblem) else self)._run
 
     def _run(self, engine: Any) -> Run:
         return _independent(engine, self.particles).close(counted=True)
@@ -59,10 +60,10 @@ class ImportanceSampling(Method):
         if isinstance(problem, StaticProblem):
             check_proposal(self.proposal, problem)
 
-    def _prepare(self, factory: EngineFactory) -> Method:
+    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
         if isinstance(factory.problem, StaticProblem):
-            return weighted_samples(self.particles, self.proposal, factory)
-        return self
+            return (weighted_samples(self.particles, self.proposal, factory))._run
+        return self._run
 
     def _run(self, engine: Any) -> Run:
         return _independent(engine, self.particles).close()

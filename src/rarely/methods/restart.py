@@ -9,13 +9,14 @@ So only the usual states must have settled by then, and not the rare ones, which
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rarely import checks
-from rarely.factory import PREPARATION, EngineFactory
+from rarely.factory import PREPARATION, EngineFactory, Overrides
 from rarely.methods.fixed_splitting import checked_factors, factors_for
 from rarely.methods.method import Method, heights, ordered_levels
 from rarely.methods.retrials import Stretch, Trials
@@ -62,8 +63,8 @@ class Restart(Method):
             self._set("lookahead", checks.numbers("lookahead", self.lookahead))
 
     @property
-    def _proposal(self) -> Lookahead | None:
-        return None if self.lookahead is None else Lookahead(self.lookahead)
+    def _overrides(self) -> Overrides:
+        return Overrides(guide=None if self.lookahead is None else Lookahead(self.lookahead))
 
     def _check(self, problem: Any) -> None:
         super()._check(problem)
@@ -73,16 +74,20 @@ class Restart(Method):
             problem = replace(problem, guide=lambda x, t: 0.0)  # the levels are then not scores
         factors_for(self.factors, heights(self.levels, problem))
 
-    def _prepare(self, factory: EngineFactory) -> "Restart":
+    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
         if self.burn_in is not None and self.window is not None:
-            return self
-        engine = factory.pilot_engine(PREPARATION, self._proposal)
+            return self._run
+        engine = factory.pilot_engine(PREPARATION, self._overrides)
         settled, levels = steady_state(engine), heights(self.levels, engine.problem)
         usual = np.count_nonzero(levels <= np.quantile(settled.particles.guide, 1 - _USUAL, method="lower"))
         factors = tuple(factors_for(self.factors, levels)[usual:].tolist())
-        return timed(
-            replace(self, levels=self.levels[usual : len(levels)], factors=factors), settled, factory.problem
-        )
+        return (
+            timed(
+                replace(self, levels=self.levels[usual : len(levels)], factors=factors),
+                settled,
+                factory.problem,
+            )
+        )._run
 
     def _run(self, engine: Any) -> Run:
         assert self.burn_in is not None and self.window is not None

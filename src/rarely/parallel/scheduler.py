@@ -19,7 +19,7 @@ from rarely.factory import RUNS, EngineFactory
 from rarely.flags import gathered_doubts
 from rarely.io.checkpoints.journal import COSTLY
 from rarely.io.serialization import users_values
-from rarely.methods.method import Method
+from rarely.methods.method import Runner
 from rarely.parallel.executors import Shared, Task, Workers
 from rarely.parallel.relay import Line, Relay
 from rarely.results.run import Run
@@ -34,25 +34,25 @@ _TICK = 0.02
 @dataclass
 class Scheduler:
     factory: EngineFactory
-    method: Method
+    runner: Runner
     paths: int
     _seconds_a_propagation: float = 0.0
     _seconds_a_run: float = math.inf
 
     def runs(self, numbers: range, allowance: int) -> Generator[Run, None, None]:
         """Raises WorkStopped at the first run that is interrupted, or makes more than `allowance` calls."""
-        backend = self.factory.relay(self.factory.backend(self.method._proposal), (RUNS, numbers.start))
+        backend = self.factory.relay(self.factory.backend(self.runner.overrides), (RUNS, numbers.start))
         if isinstance(backend, Relay) and backend.line.workers is not None:
             return self._with_workers(numbers, allowance, backend.line, backend.line.workers)
         return self._here(numbers, allowance, backend.mode == "compiled")
 
     def run(self, number: int, allowance: int, threads: int) -> Run:
         options = {"allowance": allowance, "paths": self.paths, "threads": threads, "detailed": number == 0}
-        engine = self.factory.engine(RUNS, number, self.method._proposal, **options)
+        engine = self.factory.engine(RUNS, number, self.runner.overrides, **options)
         audit = self._audit_of(number)
         engine.visits, began = audit and audit.visits, time.perf_counter()
         with gathered_doubts() as doubts:
-            run = self.method._run(engine)
+            run = self.runner.run(engine)
         seconds = time.perf_counter() - began
         run.notes += tuple(doubts.values())
         if audit is not None:
@@ -66,7 +66,7 @@ class Scheduler:
 
     def _audit_of(self, number: int) -> Audit | None:
         """The first run is made here and alone. Compiled code can be looked at beside other runs too."""
-        backend = self.factory.backend(self.method._proposal)
+        backend = self.factory.backend(self.runner.overrides)
         is_power_of_four = number.bit_count() == 1 and number.bit_length() % 2 == 1
         if self._seconds_a_run == math.inf or (backend.mode == "compiled" and is_power_of_four):
             return self.factory.audits.get(backend)
@@ -84,11 +84,11 @@ class Scheduler:
 
     @property
     def _most_in_memory(self) -> int:
-        return max(_SMALL_RUN // self.method.particles, 1) if self.method._holds_all else _MOST_OVERLAPPING
+        return max(_SMALL_RUN // self.runner.particles, 1) if self.runner.holds_all else _MOST_OVERLAPPING
 
     def _here(self, numbers: range, allowance: int, compiled: bool) -> Generator[Run, None, None]:
         threads = self.factory.threads
-        small = self.method.particles <= _SMALL_RUN or not self.method._holds_all
+        small = self.runner.particles <= _SMALL_RUN or not self.runner.holds_all
         if compiled and small and threads > 1 and self._seconds_a_propagation > _LONG_PROPAGATION:
             # What does not fill all the threads is left to runs that share their particles among them.
             whole = len(numbers) - len(numbers) % threads
@@ -130,8 +130,10 @@ class Scheduler:
 
     @cached_property
     def _shared(self) -> Shared:
-        scheduler = Scheduler(self.factory.for_worker(self.method._proposal), self.method, self.paths)
-        return Shared(scheduler, [*users_values(self.factory.problem.event), *users_values(self.method)])
+        scheduler = Scheduler(self.factory.for_worker(self.runner.overrides), self.runner, self.paths)
+        return Shared(
+            scheduler, [*users_values(self.factory.problem.event), *users_values(self.runner.method)]
+        )
 
     def _sent(self, numbers: range, allowance: int, workers: Workers) -> Generator[Run, None, None]:
         def tasks(left: range) -> Iterator[Task]:

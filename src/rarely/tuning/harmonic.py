@@ -10,7 +10,7 @@ from itertools import combinations, pairwise, product
 
 import numpy as np
 
-from rarely.methods.learned_guide import LearnedGuide, summed, term_table
+from rarely.methods.learned_guide import LearnedGuide, log_committor, summed, term_table
 from rarely.methods.rounding import rounded, rounded_knots
 from rarely.tuning.moves import Moves, informative
 
@@ -21,7 +21,7 @@ _KNOTS = 40
 
 
 def fit_harmonic(moves: Moves, guide: LearnedGuide, *, coordinates: bool) -> LearnedGuide:
-    present = guide._logs_at(moves.before)
+    present = log_committor(guide, moves.before)
     rows = informative(moves.before) if coordinates else []
     levels = _levels(moves, present, 14 if rows else 21)
     ramps = [(0, *ends) for ends in pairwise(levels)] + _coordinate_ramps(moves.before, rows)
@@ -30,7 +30,7 @@ def fit_harmonic(moves: Moves, guide: LearnedGuide, *, coordinates: bool) -> Lea
     after[:, moves.hit | moves.failed] = 0.0
     gram = before @ before.T
     gram += 1e-9 * len(moves.hit) * np.eye(len(gram))
-    start = np.linalg.solve(gram, before @ guide._logs_at(moves.before))
+    start = np.linalg.solve(gram, before @ log_committor(guide, moves.before))
     weights = _balanced(before, after, moves.failed, gram, start)
     if not rows:
         knots = rounded_knots(
@@ -46,7 +46,7 @@ def fit_harmonic(moves: Moves, guide: LearnedGuide, *, coordinates: bool) -> Lea
 def slice_noise(moves: Moves, guide: LearnedGuide) -> float:
     """The variance of the change in log h over a slice; where it is uneven, that of the noisy part."""
     going = moves.take(~moves.failed)
-    changes = np.where(going.hit, 0.0, guide._logs_at(going.after)) - guide._logs_at(going.before)
+    changes = np.where(going.hit, 0.0, log_committor(guide, going.after)) - log_committor(guide, going.before)
     if not changes.any():
         return float(moves.failed.mean())
     squares = np.clip(changes, -2.5, 4.0) ** 2

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely.methods.method import Method
+from rarely.factory import Overrides
+from rarely.methods.method import Method, prepare
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.restart import PLAIN_WINDOW, Restart, steady_state
 from rarely.methods.rounding import significant
@@ -108,7 +109,7 @@ class _Tuner:
         if self.engine.backend.mode == "python" and len(self.settled.steady) < 2:
             return design  # the calls are dear, and there is no other guide to try
         method, pool = self._sized(design, _TRIAL_VARIANCE, 0), Pool(self.engine.problem.target)
-        pool.add(run := method._run(self._engine(method.lookahead)))
+        pool.add(run := prepare(method, self.pilot.factory).run(self._engine(method.lookahead)))
         precision = pool.precision()
         time = method.particles * (method.window or 0.0) / self.engine.problem.dt
         # The spread between roots stops at 1 as they dwindle to one, and the truth does not.
@@ -144,7 +145,9 @@ class _Tuner:
         return min(most, self._calls_left / (2 * (self.pilot.runs or _RUNS)))
 
     def _engine(self, weights: tuple[float, ...] | None) -> Engine:
-        return self.pilot.factory.pilot_engine(proposal=None if weights is None else Lookahead(weights))
+        return self.pilot.factory.pilot_engine(
+            overrides=Overrides(guide=None if weights is None else Lookahead(weights))
+        )
 
 
 def _rounded(number: float) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from rarely.backends.protocol import DynamicBackend
 from rarely.errors import ModelError, WorkStopped
 from rarely.methods.guided_splitting import GuidedSplitting
-from rarely.methods.method import Method
+from rarely.methods.method import Method, prepare
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
 from rarely.problem import DynamicProblem
@@ -101,12 +101,10 @@ class Trials:
 
     def run(self, method: Method, recorder: Recorder | None = None) -> Trial:
         engine, began = self.factory.pilot_engine(), time.perf_counter()
-        whole = engine.allowance
+        whole, runner = engine.allowance, prepare(method, self.factory)
         engine.allowance = min(whole, self._calls_left())
         try:
-            run = (
-                method._run(engine, recorder) if isinstance(method, GuidedSplitting) else method._run(engine)
-            )
+            run = runner.run(engine, recorder) if isinstance(method, GuidedSplitting) else runner.run(engine)
         except WorkStopped:
             if engine.monitor.halt[0] or engine.allowance == whole:
                 raise

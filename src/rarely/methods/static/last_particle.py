@@ -14,7 +14,7 @@ import numpy as np
 
 from rarely.methods.method import DEEPEST_LOG, Method
 from rarely.methods.static.accumulator import StaticAccumulator
-from rarely.methods.static.survey import Survey
+from rarely.methods.subset_pilot import PilotTail
 from rarely.results.run import Run
 from rarely.results.variance import eve_indices
 from rarely.smc.markov_moves import Chains
@@ -28,7 +28,7 @@ _TELLING_DEPTH = 3.0  # by a probability of exp(-3) the routes have parted, and 
 class Rebirths(Method):
     """What `LastParticle` becomes, once a scout has tuned its moves."""
 
-    survey: Survey
+    survey: PilotTail
 
     def _run(self, engine: StaticEngine) -> Run:
         count, target = self.particles, engine.problem.target

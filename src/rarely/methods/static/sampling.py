@@ -9,8 +9,8 @@ import numpy as np
 from rarely.backends.static import Sampled
 from rarely.factory import EngineFactory
 from rarely.methods.method import Method
+from rarely.methods.mixture import NormalMixture, draw_mixture, log_likelihood_ratios
 from rarely.methods.static.accumulator import StaticAccumulator
-from rarely.methods.static.mixture import NormalMixture
 from rarely.models.inputs import NormalSpace, Sampler, space_of
 from rarely.problem import StaticProblem
 from rarely.results.run import Run
@@ -43,8 +43,8 @@ class Samples(Method):
                 continue
             states = engine.draw(count)
             if source is not None:
-                source._draw(states, engine.rng)
-                log_weights += source._log_weights(states)
+                draw_mixture(source, states, engine.rng)
+                log_weights += log_likelihood_ratios(source, states)
             accumulator.finish(states, engine.scores(states), log_weights, groups)
         return accumulator.close(counted=source is None)
 

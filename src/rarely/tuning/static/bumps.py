@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely.methods.static.mixture import Bump
+from rarely.methods.mixture import Bump
 
 FEW_INPUTS = 8  # with more, a direction comes better from regression than from a mean
 _MOST_AXES = 40

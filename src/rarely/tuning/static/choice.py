@@ -16,7 +16,7 @@ from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.method import Method
 from rarely.methods.monte_carlo import ImportanceSampling, MonteCarlo
 from rarely.methods.rounding import significant
-from rarely.methods.static.survey import Scout, Survey
+from rarely.methods.subset_pilot import PilotTail, SubsetPilot
 from rarely.models.inputs import Sampler, can_move
 from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import Pilot
@@ -66,7 +66,7 @@ class _Tuner:
             return self.plain(probability or 1e-4)
         return self._splitting(survey)
 
-    def _fitted(self, survey: Survey, points: np.ndarray) -> Method | None:
+    def _fitted(self, survey: PilotTail, points: np.ndarray) -> Method | None:
         cost = self._splitting_cost(survey)
         allowance = min(self.engine.calls + max(0.15 * cost, 60_000 * self.effort), 0.75 * self.budget)
         learner = Learner(self.engine, survey, points, self.effort, allowance)
@@ -82,7 +82,7 @@ class _Tuner:
         self.pilot.log_least = max(self.pilot.log_least, proposal.trial.log_least)
         return self._refitted_at_length(learner, survey) if learner.saw_a_starved_route() else None
 
-    def _refitted_at_length(self, learner: Learner, survey: Survey) -> Method | None:
+    def _refitted_at_length(self, learner: Learner, survey: PilotTail) -> Method | None:
         """Splitting would be wrong, so a proposal is worth a much longer try."""
         allowance = min(_LONG_TRY * self.engine.calls, 0.75 * self.budget)
         learner = learner.with_more_effort(3 * self.effort, allowance)
@@ -103,7 +103,7 @@ class _Tuner:
         particles = self._particles(variance / self.error**2, least=max(500 * variance, 1500), most=10**6)
         return ImportanceSampling(particles, proposal.finished())
 
-    def _splitting(self, survey: Survey) -> Method:
+    def _splitting(self, survey: PilotTail) -> Method:
         depth = _log_depth(survey)
         if survey.log_probability == -math.inf:
             return AdaptiveSplitting(
@@ -125,17 +125,17 @@ class _Tuner:
         affordable = (self.budget - self.engine.calls) / (cost * (1.5 * runs if runs else 5))
         return int(significant(max(min(max(needed / (runs or 5), least), most, affordable), 10), 2))
 
-    def _splitting_cost(self, survey: Survey) -> float:
+    def _splitting_cost(self, survey: PilotTail) -> float:
         return 3 * _memory(survey) * (_log_depth(survey) / self.error) ** 2
 
-    def _climb(self, size: float) -> tuple[Survey, np.ndarray]:
+    def _climb(self, size: float) -> tuple[PilotTail, np.ndarray]:
         count = max(int(200 * size * self.effort), 16)
         patience = int(min(_PLATEAU[self.engine.backend.mode], self.budget / 20))
-        pilot_run = Scout(self.engine, count, max(patience, count))
+        pilot_run = SubsetPilot(self.engine, count, max(patience, count))
         survey = pilot_run.climb()
         return survey, pilot_run.states[pilot_run.scores >= self.engine.problem.target][-1000:]
 
-    def _wins(self, proposal: Proposal, survey: Survey) -> bool:
+    def _wins(self, proposal: Proposal, survey: PilotTail) -> bool:
         trial = proposal.trial
         doubt = 4 * math.sqrt(15 * _log_depth(survey) / (200 * self.effort))  # of the pilot run's logarithm
         agrees = trial.log_probability > survey.log_probability - doubt
@@ -144,13 +144,13 @@ class _Tuner:
         return agrees and sound and (cheaper or survey.log_probability == -math.inf)
 
 
-def _log_depth(survey: Survey) -> float:
+def _log_depth(survey: PilotTail) -> float:
     """Minus the log of the smallest probability that the pilot run got to."""
     reached = survey.log_probability if survey.log_probability > -math.inf else survey.log_tail(math.inf)
     return max(-reached, 2.0)
 
 
-def _memory(survey: Survey) -> float:
+def _memory(survey: PilotTail) -> float:
     return float(np.mean([pace.memory for pace in survey.paces] or [2.0]))
 
 

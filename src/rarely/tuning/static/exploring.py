@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarely.errors import ModelError
-from rarely.methods.static.survey import Survey
+from rarely.methods.subset_pilot import PilotTail
 from rarely.smc.markov_moves import Chains
 from rarely.smc.resampling import evenly
 from rarely.smc.static_engine import StaticEngine
@@ -85,7 +85,7 @@ class Explorer:
                 moving = moving[is_new(chains.states)]
         return z
 
-    def starved(self, points: np.ndarray, reached: np.ndarray, survey: Survey) -> np.ndarray:
+    def starved(self, points: np.ndarray, reached: np.ndarray, survey: PilotTail) -> np.ndarray:
         """The points a little short of which the score is far more ordinary than short of those `reached`."""
 
         def log_tails(z: np.ndarray, tries: int) -> np.ndarray:

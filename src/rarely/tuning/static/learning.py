@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from rarely.methods.static.survey import Survey
+from rarely.methods.subset_pilot import PilotTail
 from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.static.bumps import FEW_INPUTS
 from rarely.tuning.static.exploring import Explorer
@@ -16,7 +16,7 @@ _LOOKS = 6
 
 class Learner:
     def __init__(
-        self, engine: StaticEngine, survey: Survey, reached: np.ndarray, effort: float, allowance: float
+        self, engine: StaticEngine, survey: PilotTail, reached: np.ndarray, effort: float, allowance: float
     ) -> None:
         """`reached` holds the pilot run's points of the event, if it got there."""
         self.engine, self.survey, self.allowance = engine, survey, allowance

@@ -10,8 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rarely.methods.mixture import (
+    Bump,
+    NormalMixture,
+    draw_mixture,
+    log_components,
+    log_likelihood_ratios,
+    log_sums,
+)
 from rarely.methods.rounding import significant
-from rarely.methods.static.mixture import Bump, NormalMixture, log_sums
 from rarely.results.intervals import Precision
 from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import SURE
@@ -57,7 +64,9 @@ class Coverage:
     log_usual: float  # of the weights that carry the estimate
 
     def misses(self, points: np.ndarray, by: float = 15.0) -> np.ndarray:
-        return self.mixture._log_weights(np.ascontiguousarray(points)) > self.log_usual + math.log(by)
+        return log_likelihood_ratios(self.mixture, np.ascontiguousarray(points)) > self.log_usual + math.log(
+            by
+        )
 
     def doubts(self, points: np.ndarray) -> np.ndarray:
         """For points that are still too spread out, which a wide bump seems to cover wherever they belong."""
@@ -134,10 +143,10 @@ class Proposal:
         count = max(self._batch * len(self.bumps), min(wanted, 3 * earlier.size, self._left / 10))
         z = self.engine.normals(int(max(min(count, _LARGEST_TRIAL / self._size, self._left / 3), 40)))
         mixture = self.mixture(0.5)
-        sources = mixture._draw(z, self.engine.rng) // len(_WIDTH_SHARES)
+        sources = draw_mixture(mixture, z, self.engine.rng) // len(_WIDTH_SHARES)
         scores = self.engine.scores(z)
         hits = z[scores >= self.engine.problem.target]
-        log_weights = mixture._log_weights(hits)
+        log_weights = log_likelihood_ratios(mixture, hits)
         log_total = float(np.logaddexp.reduce(log_weights))
         self._drawn = [(z[sources == k], scores[sources == k]) for k in range(len(self.bumps))]
         self.trial = Trial(len(z), hits, np.exp(log_weights - log_total), log_total - math.log(len(z)))
@@ -172,7 +181,7 @@ class Proposal:
 
     def prune(self, points: np.ndarray) -> None:
         """Drop the bumps that neither carry probability nor are the best cover of any of these points."""
-        parts = self.mixture(widened=False)._log_parts(np.ascontiguousarray(points))
+        parts = log_components(self.mixture(widened=False), np.ascontiguousarray(points))
         needed, total = (
             set(parts[:-1].argmax(axis=0) // len(_WIDTH_SHARES)),
             sum(one.weight for one in self.bumps),
@@ -181,7 +190,7 @@ class Proposal:
 
     def _responsibilities(self, hits: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each bump a row: its part of the weight of each hit."""
-        parts = self.mixture(0.5)._log_parts(hits)
+        parts = log_components(self.mixture(0.5), hits)
         by_width = np.exp(parts[:-1] - log_sums(parts)) * (weights / weights.sum())
         return by_width.reshape(len(self.bumps), len(_WIDTH_SHARES), -1).sum(axis=1)
 

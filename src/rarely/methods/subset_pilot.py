@@ -35,7 +35,7 @@ class Pace(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class PilotTail:
     """`log_tails` holds the log of the chance of a score strictly over each of `scores`, which increase."""
 
     scores: np.ndarray
@@ -55,7 +55,7 @@ class Survey:
         return self.paces[max(int(np.searchsorted(self.levels, level, side="right")) - 1, 0)]
 
 
-class Scout:
+class SubsetPilot:
     """After `climb`, `states` and `scores` are its last population, and `pace` suits them."""
 
     def __init__(self, engine: StaticEngine, count: int, patience: int) -> None:
@@ -68,7 +68,7 @@ class Scout:
         self.scores = engine.scores(self.states)
         self.pace, self._stuck = Pace(1.0, 1.5), 0
 
-    def climb(self) -> Survey:
+    def climb(self) -> PilotTail:
         target, log_mass = self.engine.problem.target, 0.0
         passed, log_tails, paces = [], [], []
         levels: list[float] = []
@@ -91,7 +91,7 @@ class Scout:
             levels.append(values[cut])
             paces.append(self.pace)
         share = float(np.mean(self.scores >= target))
-        return Survey(
+        return PilotTail(
             np.concatenate(passed),
             np.concatenate(log_tails),
             np.array(levels),
@@ -138,7 +138,7 @@ def _correlation(scores: np.ndarray, lag: int) -> float | None:
     return 1 - float(np.mean((ranks[lag:] - ranks[:-lag]) ** 2) / (2 * spread)) if spread else None
 
 
-def survey_for(factory: EngineFactory, particles: int) -> Survey:
+def survey_for(factory: EngineFactory, particles: int) -> PilotTail:
     """For runs of this many particles, at a small part of the cost of one."""
     engine = factory.pilot_engine(PREPARATION)
     if particles * engine.backend.space.dimension > MOST_NUMBERS:
@@ -146,4 +146,4 @@ def survey_for(factory: EngineFactory, particles: int) -> Survey:
             f"particles times inputs must be at most {MOST_NUMBERS:,}: for more accuracy, make more runs"
         )
     count, patience = min(max(particles // 8, min(32 + particles // 4, 64)), 2000), max(8 * particles, 8192)
-    return Scout(engine, count, patience).climb()
+    return SubsetPilot(engine, count, patience).climb()

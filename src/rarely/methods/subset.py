@@ -16,7 +16,7 @@ import numpy as np
 
 from rarely.methods.method import Method
 from rarely.methods.static.accumulator import StaticAccumulator
-from rarely.methods.static.survey import Survey
+from rarely.methods.subset_pilot import PilotTail
 from rarely.results.run import Run
 from rarely.results.variance import eve_indices
 from rarely.smc.markov_moves import Chains
@@ -40,7 +40,7 @@ class Subset(Method):
     notes: tuple[str, ...]
 
     @classmethod
-    def over(cls, levels: Any, particles: int, survey: Survey, *, redraw: bool = False) -> "Subset":
+    def over(cls, levels: Any, particles: int, survey: PilotTail, *, redraw: bool = False) -> "Subset":
         rungs, log_mass = [], 0.0
         for level in levels:
             share, log_mass = math.exp(survey.log_tail(level) - log_mass), survey.log_tail(level)
@@ -90,7 +90,7 @@ class Subset(Method):
         return accumulator.close()
 
 
-def even_levels(survey: Survey, keep: float) -> list[float]:
+def even_levels(survey: PilotTail, keep: float) -> list[float]:
     """Levels that each leave about this share of the particles, or less where scores are tied."""
     levels, falls, fall = [], -survey.log_tails, 0.0
     while (i := np.searchsorted(falls, fall - math.log(keep) * (1 - 1e-9))) < len(falls):

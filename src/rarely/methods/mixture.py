@@ -71,19 +71,6 @@ class NormalMixture:
         if len({len(bump.mean) for bump in self.bumps}) != 1:
             raise ValueError("bumps must hold at least one Bump, and all their means must have one length")
 
-    def _draw(self, normals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Turn standard normals into draws, in place. Returns the bump that each came from."""
-        chosen = np.searchsorted(np.cumsum(self._shares)[:-1], rng.random(len(normals)), side="right")
-        _shape(self._packed, normals, chosen)
-        return chosen
-
-    def _log_parts(self, z: np.ndarray) -> np.ndarray:
-        """For each bump a row: the log of its weighted density over the standard normal density."""
-        return _log_parts(self._packed, z)
-
-    def _log_weights(self, z: np.ndarray) -> np.ndarray:
-        return -log_sums(self._log_parts(z))
-
     @cached_property
     def _shares(self) -> np.ndarray:
         weights = np.array([bump.weight for bump in self.bumps])
@@ -105,6 +92,23 @@ class NormalMixture:
             np.ascontiguousarray(np.concatenate(frames)),
             np.concatenate([bump.spreads for bump in bumps]),
         )
+
+
+def draw_mixture(mixture: NormalMixture, normals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Turn standard normals into draws, in place. Returns the bump that each came from."""
+    chosen = np.searchsorted(np.cumsum(mixture._shares)[:-1], rng.random(len(normals)), side="right")
+    _shape(mixture._packed, normals, chosen)
+    return chosen
+
+
+def log_components(mixture: NormalMixture, z: np.ndarray) -> np.ndarray:
+    """For each bump a row: the log of its weighted density over the standard normal density."""
+    return _log_parts(mixture._packed, z)
+
+
+def log_likelihood_ratios(mixture: NormalMixture, z: np.ndarray) -> np.ndarray:
+    """The log of the standard normal density over the mixture's."""
+    return -log_sums(log_components(mixture, z))
 
 
 def log_sums(logs: np.ndarray) -> np.ndarray:
