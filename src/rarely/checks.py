@@ -2,12 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     """A finite real number."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
@@ -16,39 +15,39 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if number(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    if (checked := number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, not {value!r}")
-    return float(value)
+    return checked
 
 
-def fraction(name: str, value: Any) -> float:
-    if not 0 < number(name, value) < 1:
+def fraction(name: str, value: object) -> float:
+    if not 0 < (checked := number(name, value)) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}")
-    return float(value)
+    return checked
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     """A whole number; 1e6 passes, since that is how people write a million."""
     if isinstance(value, bool) or not (isinstance(value, Integral) or number(name, value).is_integer()):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < least:
+    if (whole := int(value if isinstance(value, Integral) else number(name, value))) < least:
         raise ValueError(f"{name} must be at least {least}, not {value!r}")
-    return int(value)
+    return whole
 
 
-def numbers(name: str, values: Any) -> tuple[float, ...]:
-    if isinstance(values, str) or not hasattr(values, "__iter__"):
+def numbers(name: str, values: object) -> tuple[float, ...]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a sequence of numbers, not {values!r}")
     return tuple(number(f"each of {name}", value) for value in values)
 
 
-def choice(name: str, value: Any, options: Sequence[str]) -> None:
+def choice(name: str, value: object, options: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
 
 
-def function(name: str, value: Any, *arguments: str) -> None:
+def function(name: str, value: object, *arguments: str) -> None:
     """A callable that takes these positional arguments."""
     expected = f"{name} must be a function {name}({', '.join(arguments)})"
     if not callable(value):

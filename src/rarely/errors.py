@@ -10,7 +10,6 @@ import traceback
 import warnings
 from collections.abc import Iterable
 from types import FrameType
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,19 @@ _GENERATOR_NAMES = {"rand": "random", "randn": "standard_normal", "randint": "in
 
 
 class ModelError(Exception):
-    """A user's function failed or misbehaved. The message names it, the state and the time."""
+    """One of your functions raised an exception, returned NaN or a wrong shape, or failed a check.
+
+    The message names the function, the state, the time and, where it can be found, the line.
+
+    Examples
+    --------
+    >>> event = rarely.Static(1, lambda x: x[1], above=3.0, mode="python")
+    >>> try:
+    ...     rarely.estimate(event, seed=1)
+    ... except rarely.ModelError as error:
+    ...     print("IndexError" in str(error))
+    True
+    """
 
 
 class PathTooLong(ModelError):
@@ -33,18 +44,40 @@ class PathTooLong(ModelError):
 
 
 class ReliabilityWarning(UserWarning):
-    """An interval should not be trusted, or a budget ended the work early."""
+    """An interval should not be trusted, or a budget ended the work early.
+
+    The result keeps the same text in its `warnings`, and a code for it in its `flags`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> event = rarely.Static(1, lambda x: x[:, 0], above=9.0, mode="vectorized")
+    >>> with warnings.catch_warnings(action="ignore", category=rarely.ReliabilityWarning):
+    ...     result = rarely.estimate(event, rarely.MonteCarlo(100), runs=1, seed=1)
+    >>> "never-reached" in result.flags
+    True
+    """
 
 
 class SlowModeNotice(UserWarning):
-    """Numba could not compile a model, which therefore runs as plain Python."""
+    """A model in `mode="auto"` could not be compiled as written, and so runs as plain Python.
+
+    The answer is as good, but slower. The message gives the cause, and `mode="python"` silences it.
+
+    Examples
+    --------
+    To stop with an error instead, give `mode="compiled"`, or:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", rarely.SlowModeNotice)
+    """
 
 
 class WorkStopped(Exception):
     """A budget ran out, or the user interrupted, in the middle of a run."""
 
 
-def model_error(function: str, cause: BaseException, state: Any, time: float | None = None) -> ModelError:
+def model_error(function: str, cause: BaseException, state: object, time: float | None = None) -> ModelError:
     when = "" if time is None else f" at time {time:g}"
     what = f"{type(cause).__name__}: {cause}{users_line(cause)}{_hint(function, cause, time)}"
     return ModelError(f"{function} failed for the state {brief(state)}{when}: {what}")
@@ -86,7 +119,7 @@ def _is_ours(frame: FrameType) -> bool:
 
 
 def _hint(function: str, cause: BaseException, time: float | None) -> str:
-    """The cure for the slips that are most often made in a first model."""
+    """Advice for the mistakes that are most often made in a first model."""
     if isinstance(cause, AttributeError):
         if isinstance(cause.obj, np.random.Generator) and cause.name in _GENERATOR_NAMES:
             return f". In a numpy.random.Generator, that is rng.{_GENERATOR_NAMES[cause.name]}"
@@ -107,7 +140,7 @@ def warn_user(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A value in at most a few lines."""
     shortener = reprlib.Repr()
     shortener.maxother = shortener.maxstring = 300

@@ -92,11 +92,41 @@ class DynamicEvent(Event):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Hitting(DynamicEvent):
-    """The score reaches its threshold before `before`, and by the time `within`.
+    """The event that the score reaches a threshold before a failure, or by a deadline.
 
-    `before` is a value of the score on the far side (inclusive), or a predicate `before(x)`. A state
-    that is both past the threshold and in `before` counts as a hit. `max_steps` raises the limit on
-    the length of one path.
+    Give `before`, `within` or both. The start counts, and a state that is both past the threshold and in
+    `before` is a hit.
+
+    Parameters
+    ----------
+    model : Markov, Diffusion, Jump or Program
+        How the system moves.
+    score : callable, optional
+        `score(x)` is the number that defines the event. A state that is a number can be its own score.
+    above, below : float
+        The threshold: give exactly one. A score is past it if it is >= `above`, or <= `below`.
+    guide : callable, optional
+        `guide(x, t)` is higher for states from which the event is likelier (an importance function). It
+        changes the variance, never the answer. Left out, the pilot learns one from the score.
+    before : float or callable, optional
+        What ends a path as a failure: a value of the score on the far side of the start (inclusive), or a
+        predicate `before(x)`.
+    within : float, optional
+        The deadline, in the model's units of time.
+    max_steps : int, optional
+        The limit on the length of a path with no deadline. By default it is 1e8 in compiled mode, 1e7 in
+        python mode and 1e6 in vectorized mode.
+
+    Examples
+    --------
+    A walk that goes up with probability 1/3 reaches 10 before 0 with probability 1/1023.
+
+    >>> def step(x, t, rng):
+    ...     return x + np.where(rng.random(len(x)) < 1 / 3, 1, -1)
+    >>> event = rarely.Hitting(rarely.Markov(step, start=1, mode="vectorized"), above=10, before=0)
+    >>> result = rarely.estimate(event, rarely.FixedEffort(2000, levels=range(2, 10)), runs=4, seed=1)
+    >>> 0.8 < 1023 * result.probability < 1.2
+    True
     """
 
     before: float | Callable[..., Any] | None = None
@@ -142,7 +172,33 @@ class Hitting(DynamicEvent):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Endpoint(DynamicEvent):
-    """The score is past its threshold at `time`."""
+    """The event that the score is past a threshold at a given time.
+
+    Parameters
+    ----------
+    model : Markov, Diffusion, Jump or Program
+        How the system moves.
+    score : callable, optional
+        `score(x)` is the number that defines the event. A state that is a number can be its own score.
+    above, below : float
+        The threshold: give exactly one. A score is past it if it is >= `above`, or <= `below`.
+    guide : callable, optional
+        `guide(x, t)` is higher for states from which the event is likelier (an importance function). It
+        changes the variance, never the answer. Left out, the pilot learns one from the score.
+    time : float
+        When the score is read. For a `Markov` model, it must be a whole number of steps of `dt`.
+
+    Examples
+    --------
+    A Gaussian walk ends its 4 steps at 8 or more with probability 3.17e-5.
+
+    >>> def step(x, t, rng):
+    ...     return x + rng.standard_normal(len(x))
+    >>> event = rarely.Endpoint(rarely.Markov(step, start=0.0, mode="vectorized"), above=8.0, time=4)
+    >>> result = rarely.estimate(event, rarely.Genealogical(20_000, alpha=1.6), runs=5, seed=1)
+    >>> 2e-5 < result.probability < 5e-5
+    True
+    """
 
     time: float
 
@@ -162,7 +218,33 @@ class Endpoint(DynamicEvent):
 
 @dataclass(frozen=True, eq=False)
 class SteadyState(DynamicEvent):
-    """The long-run share of time that the score spends past its threshold."""
+    """The event that the score is past a threshold at a random moment in the long run.
+
+    Its probability is the long-run share of time that the score spends there.
+
+    Parameters
+    ----------
+    model : Markov, Diffusion, Jump or Program
+        How the system moves.
+    score : callable, optional
+        `score(x)` is the number that defines the event. A state that is a number can be its own score.
+    above, below : float
+        The threshold: give exactly one. A score is past it if it is >= `above`, or <= `below`.
+    guide : callable, optional
+        `guide(x, t)` is higher for states from which the event is likelier (an importance function). It
+        changes the variance, never the answer. Left out, the pilot learns one from the score.
+
+    Examples
+    --------
+    This autoregression settles to a standard normal, which is over 2 for 2.3% of the time.
+
+    >>> def step(x, t, rng):
+    ...     return 0.6 * x + 0.8 * rng.standard_normal(len(x))
+    >>> event = rarely.SteadyState(rarely.Markov(step, start=0.0, mode="vectorized"), above=2.0)
+    >>> method = rarely.Restart(500, levels=[1.0], factors=4, burn_in=10, window=20)
+    >>> 0.018 < rarely.estimate(event, method, runs=4, seed=1).probability < 0.028
+    True
+    """
 
     def _lowered(self) -> DynamicProblem:
         return self._dynamic_problem(Kind.STEADY_STATE)
@@ -173,10 +255,28 @@ class SteadyState(DynamicEvent):
 
 @dataclass(frozen=True, eq=False)
 class Static(Event):
-    """The score of a random vector is past its threshold.
+    """The event that a function of random inputs is past a threshold.
 
-    `inputs` is a dimension (of standard normals), a list of frozen `scipy.stats` distributions, a frozen
-    `multivariate_normal` or a `Sampler`. `score(x)` gets a 1-d array; in vectorized mode, a row a particle.
+    Parameters
+    ----------
+    inputs : int, list of distributions, multivariate_normal or Sampler
+        The law of the inputs: that many independent standard normals; independent inputs, each with a frozen
+        `scipy.stats` distribution; a frozen `scipy.stats.multivariate_normal`; or a law of your own.
+    score : callable or Executable
+        `score(x)` gets the inputs as a 1-d array and returns a number. It must not draw random numbers.
+    above, below : float
+        The threshold: give exactly one. A score is past it if it is >= `above`, or <= `below`.
+    mode : {"auto", "compiled", "vectorized", "python"}
+        How the score is run. "auto" compiles it if Numba can. In "vectorized" mode it gets one row a
+        particle, and returns one score a row.
+
+    Examples
+    --------
+    The sum of four standard normals is 8 or more with probability 3.17e-5.
+
+    >>> event = rarely.Static(4, lambda x: x.sum(axis=1), above=8.0, mode="vectorized")
+    >>> 2.5e-5 < rarely.estimate(event, seed=1).probability < 4e-5
+    True
     """
 
     inputs: Any

@@ -1,9 +1,7 @@
 """Problems from the literature, with their answers: examples to copy, and a check on every method.
 
-    problem = rarely.gallery.get("ou-exit", b=3)
-    print(problem.solve(rtol=0.02), problem.exact)
-
-Each is a function in one of this package's modules, written with the public interface alone.
+The command `rarely demo` lists them. Each is a function in one of this package's modules, written with the
+public interface alone; its arguments are the problem's parameters.
 """
 
 import dataclasses
@@ -11,7 +9,6 @@ import difflib
 import importlib
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from rarely.gallery.problem import Problem
 
@@ -28,12 +25,44 @@ _MODULES = [
 
 
 def names() -> list[str]:
-    """The name of every problem."""
+    """List the problems of the gallery.
+
+    Returns
+    -------
+    list of str
+        The names that `get` takes.
+
+    Examples
+    --------
+    >>> "gaussian-walk" in rarely.gallery.names()
+    True
+    """
     return [name for name, _ in _builders()]
 
 
-def get(name: str, /, **parameters: Any) -> Problem:
-    """The problem of this name, with any of its parameters changed."""
+def get(name: str, /, **parameters: float | str) -> Problem:
+    """Build a problem of the gallery.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+    **parameters
+        Any of the problem's parameters, such as its threshold. A wrong name raises an error that lists them.
+
+    Returns
+    -------
+    Problem
+        Its event and its answer.
+
+    Examples
+    --------
+    >>> problem = rarely.gallery.get("fair-walk", k=9)
+    >>> problem.summary
+    'A fair walk from 0 reaches 9 before -1'
+    >>> problem.exact
+    0.1
+    """
     build = next((build for known, build in _builders() if known == name), None)
     if build is None:
         similar = difflib.get_close_matches(str(name), names(), n=1)

@@ -24,7 +24,7 @@ def linear(dimension: int = 2, threshold: float = 6.0) -> Problem:
 
 
 def four_branch(threshold: float = -4.0) -> Problem:
-    """A series system with four separate ways to fail."""
+    """A series system with four separate failure modes."""
 
     def margin(x: np.ndarray) -> float:
         along, across = (x[0] + x[1]) / math.sqrt(2), x[0] - x[1]

@@ -1,6 +1,8 @@
-"""Closed forms: what the methods should cost and how much they should vary, with no simulation.
+"""Closed forms from the papers: what the methods should cost and how much they should vary.
 
-Every variance is relative: the variance of the estimate over the square of what it estimates.
+Nothing here simulates. Every variance is relative: the variance of the estimate over the square of what it
+estimates. The splitting formulas assume that success at a level does not depend on where the last level was
+entered. With a poor guide the real variance is many times larger, and the bounds do not hold.
 """
 
 from rarely.theory.branching import best_factors, branching_cost, branching_variance

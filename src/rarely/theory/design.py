@@ -22,9 +22,28 @@ MOST_THRESHOLDS = 5000
 
 @dataclass(frozen=True)
 class Plan:
-    """A design for fixed splitting. `thresholds` counts the intermediate levels, `particles` the roots.
+    """A design for `FixedSplitting`, which `plan` makes and `FixedSplitting.from_plan` turns into a method.
 
     Its error and bounds assume that success at a level does not depend on where the last was entered.
+
+    Attributes
+    ----------
+    probability : float
+        The probability that it was designed for.
+    budget : float
+        The mean cost of a run.
+    thresholds : int
+        The number of intermediate levels.
+    particles : int
+        The number of paths that start.
+
+    Examples
+    --------
+    >>> design = rarely.plan(1e-9, budget=1e8)
+    >>> round(design.factor, 1), round(design.relative_error, 4)
+    (4.9, 0.0026)
+    >>> design.deviation_bound(0.01) < 0.002
+    True
     """
 
     probability: float
@@ -34,6 +53,7 @@ class Plan:
 
     @property
     def level_probability(self) -> float:
+        """The probability of reaching each level from the one before."""
         return self.probability ** (1 / (self.thresholds + 1))
 
     @property
@@ -47,7 +67,20 @@ class Plan:
         return math.sqrt(branching_variance(self._chances, self.factor, particles=self.particles))
 
     def deviation_bound(self, alpha: float, kind: str = "chernoff") -> float:
-        """A bound on the chance of a relative error of `alpha` or more: see `theory.deviation_bound`."""
+        """Bound the probability that a run of this design has a relative error of `alpha` or more.
+
+        Parameters
+        ----------
+        alpha : float
+            The relative error: 0.1 is 10%.
+        kind : {"chernoff", "chebyshev", "chernoff-closed"}
+            Which bound: see `rarely.theory.deviation_bound`.
+
+        Returns
+        -------
+        float
+            The upper bound.
+        """
         return deviation_bound(alpha, self._chances, self.factor, particles=self.particles, kind=kind)
 
     @property
@@ -73,10 +106,36 @@ class Plan:
 def plan(
     probability: float, budget: float, cost: Cost | None = None, *, thresholds: int | None = None
 ) -> Plan:
-    """Lagnoux's optimal design for estimating about this `probability` at a mean cost of `budget`.
+    """Design the `FixedSplitting` of least variance for a budget (Lagnoux 2006, equation 29).
 
-    `cost(p)` is the mean cost of one path towards a level that it reaches with chance p; left out, every
-    path costs 1. `thresholds` fixes the number of intermediate levels.
+    With M intermediate levels, each is best reached with the same probability p = P^(1 / (M + 1)), and the
+    best factor is 1 / p. The relative variance is then
+
+        (M + 1)^2 cost(p) (1 / p - 1) / budget.
+
+    If all paths cost the same, that is least near p = 0.2.
+
+    Parameters
+    ----------
+    probability : float
+        A rough value of the probability P.
+    budget : float
+        The mean cost of a run: in paths from one level to the next, unless `cost` is given.
+    cost : callable, optional
+        `cost(p)` is the mean cost of a path that reaches its level with probability p. By default it is 1.
+    thresholds : int, optional
+        The number M of intermediate levels. By default it is the best.
+
+    Returns
+    -------
+    Plan
+        The design, with its error.
+
+    Examples
+    --------
+    >>> design = rarely.plan(1e-9, budget=1e8)
+    >>> design.thresholds, design.particles
+    (12, 7692308)
     """
     probability, budget = checks.fraction("probability", probability), checks.positive("budget", budget)
     if thresholds is None:

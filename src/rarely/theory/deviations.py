@@ -28,11 +28,38 @@ def deviation_bound(
     particles: int,
     kind: str = "chernoff",
 ) -> float:
-    """A bound on the chance of a relative error of `alpha` or more.
+    """Bound the probability that a run of `FixedSplitting` has a relative error of `alpha` or more.
 
-    `kind` is "chebyshev" (43), "chernoff" (51, by exact iteration), or "chernoff-closed" (85, from
-    closed-form bounds on the iterate, for equal level probabilities p and factors 1 / p). Each assumes
-    that success at a level does not depend on where the last level was entered.
+    The bounds are those of Lagnoux (2006). Chebyshev's is the relative variance over alpha^2. Chernoff's
+    comes from the generating function of the number of hits, and falls exponentially in N.
+
+    Parameters
+    ----------
+    alpha : float
+        The relative error: 0.1 is 10%.
+    level_probabilities : sequence of float
+        The probability of reaching each level from the one before. The last is for the threshold itself.
+    factors : float or sequence of float
+        The mean number of paths that leave a level for each that arrives: one number, or one for each
+        intermediate level.
+    particles : int
+        The number N of paths that start.
+    kind : {"chernoff", "chebyshev", "chernoff-closed"}
+        Equation 51, with the generating function iterated exactly; equation 43; or equation 85, with closed
+        forms for it, which needs equal level probabilities p and factors 1 / p.
+
+    Returns
+    -------
+    float
+        The upper bound.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> round(theory.deviation_bound(0.5, [0.2] * 3, 5, particles=1000, kind="chebyshev"), 3)
+    0.048
+    >>> theory.deviation_bound(0.5, [0.2] * 3, 5, particles=1000) < 0.001
+    True
     """
     checks.choice("kind", kind, ("chebyshev", "chernoff", "chernoff-closed"))
     alpha, particles = checks.positive("alpha", alpha), checks.count("particles", particles)
@@ -50,7 +77,31 @@ def deviation_bound(
 
 
 def iterate(s: ArrayLike, factor: float, generations: int) -> np.ndarray:
-    """Her f_n(s): the generating function of generation n, when each try succeeds with chance 1 / factor."""
+    """The generating function E[s^Z] of the number Z of paths in generation n (Lagnoux 2006, section 4).
+
+    Each path has R copies, each of which succeeds with probability 1 / R. For a whole R, this is the n-th
+    iterate of f(s) = (1 + (s - 1) / R)^R.
+
+    Parameters
+    ----------
+    s : array_like
+        Where to evaluate it; 0 or more.
+    factor : float
+        The splitting factor R, over 1.
+    generations : int
+        The number n of generations.
+
+    Returns
+    -------
+    ndarray
+        Its values, in the shape of `s`.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> theory.iterate([0.0, 1.0], factor=2, generations=1).round(3).tolist()
+    [0.25, 1.0]
+    """
     s, factor, generations = _checked(s, factor, generations)
     chances = np.append(1, np.full(generations, 1 / factor))
     with np.errstate(divide="ignore", over="ignore"):
@@ -58,20 +109,40 @@ def iterate(s: ArrayLike, factor: float, generations: int) -> np.ndarray:
 
 
 def iterate_bounds(s: ArrayLike, factor: float, generations: int) -> dict[str, np.ndarray]:
-    """Her closed forms for `iterate`, as printed, by side and equation: the curves of her Figure 4.
-
-    Each is nan on the side of s = 1 that it is not meant for, and past its pole.
+    """The closed forms for `iterate` in Lagnoux (2006), as printed there: the curves of its Figure 4.
 
     - "lower (58)", "lower (74)" for s <= 1 and "upper (80)" for s >= 1 always hold.
     - "upper (58)", for s <= 1, can fail for one generation with a factor near 2.
     - "lower (77)", for s >= 1, holds only near 1: it has a pole, and the iterate has none.
     - "upper (77)", for s >= 1, fails for one generation. Its printed n gamma' makes it very loose;
       gamma' alone, as in (58), would be no bound until log n >= 1 / C - 1 (55 generations for a factor of 5).
+
+    Parameters
+    ----------
+    s : array_like
+        Where to evaluate it; 0 or more.
+    factor : float
+        The splitting factor R, over 1.
+    generations : int
+        The number n of generations.
+
+    Returns
+    -------
+    dict of ndarray
+        By side and equation number. Each is NaN on the side of s = 1 that it is not meant for, and past its
+        pole.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> bounds = theory.iterate_bounds(0.9, factor=5, generations=4)
+    >>> bool(bounds["lower (74)"] <= theory.iterate(0.9, 5, 4) <= bounds["upper (58)"])
+    True
     """
     s, factor, n = _checked(s, factor, generations)
     below, above = np.where(s <= 1, s - 1, np.nan), np.where(s >= 1, s - 1, np.nan)
-    curvature = _factorial_moment(factor, 2) / 2  # her alpha_1
-    drift = _factorial_moment(factor, 3) / 6 * (math.log(n) + 1)  # her alpha_1 C (log n + 1)
+    curvature = _factorial_moment(factor, 2) / 2  # the paper's alpha_1
+    drift = _factorial_moment(factor, 3) / 6 * (math.log(n) + 1)  # the paper's alpha_1 C (log n + 1)
     damping = (1 + 1 / (n * curvature)) ** (1 / factor - 2)
     return {
         "lower (58)": 1 + _geometric(below, (n - 1) * curvature - drift),
@@ -84,7 +155,7 @@ def iterate_bounds(s: ArrayLike, factor: float, generations: int) -> dict[str, n
 
 
 def log_transform(chances: np.ndarray, splits: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """Her psi: log E[exp(t Z)] for the successes Z of one root, by (55)."""
+    """The paper's psi: log E[exp(t Z)] for the successes Z of one root, by (55)."""
     with np.errstate(all="ignore"):
         for chance, split in zip(chances[:0:-1], splits[::-1], strict=True):
             whole, excess = divmod(split, 1)

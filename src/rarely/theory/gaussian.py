@@ -21,7 +21,32 @@ from rarely import checks
 def walk_tail_variance(
     threshold: float, steps: int, *, alpha: float | None = None, beta: float | None = None, particles: int = 1
 ) -> float:
-    """Relative variance of the estimate of P(X >= threshold) after `steps` steps: their (2.27)."""
+    """The relative variance of `Genealogical` for the tail of a Gaussian walk.
+
+    It is equation 2.27 of Del Moral and Garnier (2005), for multinomial resampling and many particles.
+
+    Parameters
+    ----------
+    threshold : float
+        The event is that the walk ends at this value or over it.
+    steps : int
+        The length of the walk x -> x + N(0, 1), which starts at 0.
+    alpha, beta : float, optional
+        The strength of selection, as in `Genealogical`. Give at most one; with neither, nothing is selected.
+    particles : int
+        The number N of particles.
+
+    Returns
+    -------
+    float
+        The variance of one run's estimate, over the square of what it estimates.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> theory.walk_tail_variance(25, 15, alpha=1.6) < 1e-6 * theory.walk_tail_variance(25, 15)
+    True
+    """
     threshold, steps = checks.number("threshold", threshold), checks.count("steps", steps)
     with np.errstate(over="ignore"):
         terms = np.expm1(_log_tail_terms(threshold, steps, alpha, beta))
@@ -37,9 +62,34 @@ def walk_density_variance(
     particles: int = 1,
     width: float = 1.0,
 ) -> float:
-    """Relative variance of the density estimated from a narrow bin of this `width`: (4.3) and (4.5).
+    """The relative variance of `Genealogical` for the density of a Gaussian walk, from a narrow bin.
 
-    It is the leading term as the width shrinks. With the defaults it is their (p_2 / p)^2.
+    It is the leading term as the bin shrinks: equations 4.3 and 4.5 of Del Moral and Garnier (2005). With one
+    particle and a width of 1, it is their (p_2 / p)^2.
+
+    Parameters
+    ----------
+    at : float
+        The centre of the bin.
+    steps : int
+        The length of the walk x -> x + N(0, 1), which starts at 0.
+    alpha, beta : float, optional
+        The strength of selection, as in `Genealogical`. Give at most one; with neither, nothing is selected.
+    particles : int
+        The number N of particles.
+    width : float
+        The width of the bin.
+
+    Returns
+    -------
+    float
+        The variance of one run's estimate, over the square of what it estimates.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> round(theory.walk_density_variance(0.0, steps=1) ** 2 / np.pi, 6)
+    2.0
     """
     at, steps = checks.number("at", at), checks.count("steps", steps)
     shift, energy = (sums[-1] for sums in _tilts(steps, alpha, beta))
@@ -50,9 +100,29 @@ def walk_density_variance(
 
 
 def best_alpha(threshold: float, steps: int, *, target: str = "tail") -> float:
-    """The alpha of least variance for the "tail" past the threshold, or the "density" at it.
+    """The `alpha` of `Genealogical` that has the least variance on a Gaussian walk.
 
-    Both tend to the paper's threshold / steps for long walks.
+    For long walks it tends to threshold / steps, the value of Del Moral and Garnier (2005).
+
+    Parameters
+    ----------
+    threshold : float
+        Where the walk is to end; positive.
+    steps : int
+        The length of the walk x -> x + N(0, 1), which starts at 0.
+    target : {"tail", "density"}
+        What is estimated: the tail past the threshold, or the density at it.
+
+    Returns
+    -------
+    float
+        The minimiser of `walk_tail_variance` or of `walk_density_variance`.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> theory.best_alpha(25, 15, target="density")
+    1.5625
     """
     threshold, steps = _checked(threshold, steps, target)
     for_density = threshold / (steps + 1)
@@ -62,10 +132,30 @@ def best_alpha(threshold: float, steps: int, *, target: str = "tail") -> float:
 
 
 def best_beta(threshold: float, steps: int, *, target: str = "tail") -> float:
-    """The beta of least variance for the "tail" past the threshold, or the "density" at it.
+    """The `beta` of `Genealogical` that has the least variance on a Gaussian walk.
 
-    It is about 0.6 of the paper's 2 threshold / (steps (steps - 1)), which centres the particles on
-    the threshold and pays for that with more uneven weights.
+    It is about 0.6 of 2 threshold / (steps (steps - 1)), the value of Del Moral and Garnier (2005), which
+    centres the particles on the threshold and pays for that with more uneven weights.
+
+    Parameters
+    ----------
+    threshold : float
+        Where the walk is to end; positive.
+    steps : int
+        The length of the walk x -> x + N(0, 1), which starts at 0.
+    target : {"tail", "density"}
+        What is estimated: the tail past the threshold, or the density at it.
+
+    Returns
+    -------
+    float
+        The minimiser of `walk_tail_variance` or of `walk_density_variance`.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> round(theory.best_beta(25, 15, target="density"), 3)
+    0.135
     """
     threshold, steps = _checked(threshold, steps, target)
     for_density = 6 * threshold / (steps * (5 * steps - 1))
@@ -75,9 +165,28 @@ def best_beta(threshold: float, steps: int, *, target: str = "tail") -> float:
 
 
 def maxwellian_density(at: ArrayLike, *, rms: float) -> np.ndarray:
-    """Density of the length of an isotropic normal 3-vector: a fibre's delay under white noise (5.2.1).
+    """The density of the length of an isotropic normal vector in three dimensions.
 
-    `rms` is sigma sqrt(3 length) for white noise, and sigma sqrt(sections) for a fibre of sections.
+    That is the law of a fibre's delay under white noise (Del Moral and Garnier 2005, section 5.2.1).
+
+    Parameters
+    ----------
+    at : array_like
+        The lengths.
+    rms : float
+        The root mean square length. For a fibre it is sigma sqrt(3 length) under white noise, and
+        sigma sqrt(sections) for one made of sections.
+
+    Returns
+    -------
+    ndarray
+        The density at each.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> theory.maxwellian_density([0.0, 1.0], rms=1.0).round(3).tolist()
+    [0.0, 0.925]
     """
     from scipy import stats  # slow to import, and this module is on the path of a first estimate
 
@@ -85,7 +194,27 @@ def maxwellian_density(at: ArrayLike, *, rms: float) -> np.ndarray:
 
 
 def maxwellian_tail(threshold: ArrayLike, *, rms: float) -> np.ndarray:
-    """The chance that a length with `maxwellian_density` is at least the threshold."""
+    """The probability that a length with `maxwellian_density` is at least the threshold.
+
+    Parameters
+    ----------
+    threshold : array_like
+        The lengths.
+    rms : float
+        The root mean square length. For a fibre it is sigma sqrt(3 length) under white noise, and
+        sigma sqrt(sections) for one made of sections.
+
+    Returns
+    -------
+    ndarray
+        The probability for each.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> theory.maxwellian_tail([0.0, 1.0], rms=1.0).round(3).tolist()
+    [1.0, 0.392]
+    """
     from scipy import stats
 
     return stats.maxwell.sf(threshold, scale=checks.positive("rms", rms) / math.sqrt(3))

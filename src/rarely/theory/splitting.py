@@ -21,11 +21,32 @@ def fixed_effort_variance(
     entrance_variances: Iterable[float] | None = None,
     selection: str = "keep",
 ) -> float:
-    """Relative variance for many particles: Cérou, Del Moral, Le Gland and Lezaud (2006), Proposition 3.3.
+    """The relative variance of `FixedEffort`, for many particles (Cérou et al. 2006, Proposition 3.3).
 
-    `entrance_variances` has, for each intermediate level, the relative variance of the chance of the event
-    over the states in which that level is entered; left out, they are 0. The proposition is for the
-    `selection` "keep"; "redraw" loses its term b_n.
+        (sum of (1 / p_i - 1) + sum of v_i (1 / p_i - p_i)) / N
+
+    Parameters
+    ----------
+    level_probabilities : sequence of float
+        The probability of reaching each level from the one before. The last is for the threshold itself.
+    particles : int
+        The number N of particles.
+    entrance_variances : sequence of float, optional
+        For each intermediate level, v_i: the relative variance of the committor (the probability of the event
+        from a state) over the states in which that level is entered. By default all are 0.
+    selection : {"keep", "redraw"}
+        As in `FixedEffort`. With "redraw", v_i is multiplied by 1 / p_i alone.
+
+    Returns
+    -------
+    float
+        The variance of one run's estimate, over the square of what it estimates.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> theory.fixed_effort_variance([0.2, 0.2, 0.2], particles=100)
+    0.12
     """
     checks.choice("selection", selection, ("keep", "redraw"))
     chances = checked_chances(level_probabilities)
@@ -39,14 +60,58 @@ def fixed_effort_variance(
 
 
 def adaptive_variance(probability: float, *, keep: float, particles: int = 1) -> float:
-    """Best-case relative variance of adaptive splitting: Cérou and Guyader (2007), Theorem 1."""
+    """The relative variance of `AdaptiveSplitting` with a perfect guide (Cérou and Guyader 2007, Theorem 1).
+
+        (n (1 - keep) / keep + (1 - r) / r) / N
+
+    Here P = r keep^n, with a whole n and keep < r <= 1.
+
+    Parameters
+    ----------
+    probability : float
+        The probability P of the event.
+    keep : float
+        The share of the particles that survives each level.
+    particles : int
+        The number N of particles.
+
+    Returns
+    -------
+    float
+        The variance of one run's estimate, over the square of what it estimates.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> round(theory.adaptive_variance(1e-6, keep=0.5, particles=1000), 3)
+    0.02
+    """
     log_keep = math.log(checks.fraction("keep", keep))
     rounds, log_last = divmod(math.log(checks.fraction("probability", probability)), log_keep)
     return (rounds * (1 - keep) / keep + math.expm1(-log_last)) / checks.count("particles", particles)
 
 
 def last_particle_variance(probability: float, *, particles: int) -> float:
-    """Relative variance P^(-1/N) - 1 of the last-particle method with ideal moves (Garnier, 2013)."""
+    """The relative variance P^(-1/N) - 1 of `LastParticle` with ideal moves (Garnier 2013).
+
+    Parameters
+    ----------
+    probability : float
+        The probability P of the event.
+    particles : int
+        The number N of particles.
+
+    Returns
+    -------
+    float
+        The variance of one run's estimate, over the square of what it estimates.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> round(theory.last_particle_variance(1e-6, particles=1000), 3)
+    0.014
+    """
     log_probability = math.log(checks.fraction("probability", probability))
     return math.expm1(-log_probability / checks.count("particles", particles))
 
@@ -54,14 +119,35 @@ def last_particle_variance(probability: float, *, particles: int) -> float:
 def extinction_probability(
     level_probabilities: Iterable[float], *, particles: int, factors: Factors | None = None
 ) -> float:
-    """The chance that a run returns 0, if success at a level does not depend on how the last was entered.
+    """The probability that all particles die before the threshold, so that a run returns 0.
 
-    It is for fixed effort (Cérou et al., section 6), or with `factors` for fixed splitting.
+    For `FixedEffort` it is 1 - prod(1 - (1 - p_i)^N) (Cérou et al. 2006, section 6). For `FixedSplitting` it
+    comes from the generating function of the number of hits (Lagnoux 2006, equation 55).
+
+    Parameters
+    ----------
+    level_probabilities : sequence of float
+        The probability of reaching each level from the one before. The last is for the threshold itself.
+    particles : int
+        The number N of particles.
+    factors : float or sequence of float, optional
+        Those of `FixedSplitting`. Left out, the answer is for `FixedEffort`.
+
+    Returns
+    -------
+    float
+        The probability of extinction.
+
+    Examples
+    --------
+    >>> from rarely import theory
+    >>> round(theory.extinction_probability([0.5, 0.5], particles=2), 4)
+    0.4375
     """
     particles = checks.count("particles", particles)
     if factors is not None:
-        log_barren = log_transform(*checked_tree(level_probabilities, factors), np.array(-np.inf))
-        return math.exp(particles * log_barren)
+        log_no_hit = log_transform(*checked_tree(level_probabilities, factors), np.array(-np.inf))
+        return math.exp(particles * log_no_hit)
     with np.errstate(divide="ignore"):
         all_fail = np.exp(particles * np.log1p(-checked_chances(level_probabilities)))
         return abs(math.expm1(np.log1p(-all_fail).sum()))

@@ -14,7 +14,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from rarely.models.executables.output import decoded
 
@@ -23,7 +23,7 @@ Command = tuple[str | Path, ...]
 MOST_OUTPUT = 2**26  # bytes at the end of stdout, in which a text is looked for
 _USUAL_OUTPUT = 2**16  # bytes that are read otherwise
 _QUOTED = 2000  # characters of output in a message
-_BUSY_PATIENCE = 5.0  # seconds
+_BUSY_TIMEOUT = 5.0  # seconds
 _SHELLS = {"sh", "bash", "dash", "ksh", "zsh", "csh", "tcsh"}
 _HEAD = 4096  # bytes of a script that are searched for faults
 # An escape such as {{2}}, or a placeholder such as {2}, but not the shell's ${2}.
@@ -34,7 +34,7 @@ class CommandFailed(Exception):
     """Says what the executable did, in words that follow its name."""
 
 
-def checked_folder(start: Any) -> Path:
+def checked_folder(start: object) -> Path:
     if not isinstance(start, str | os.PathLike):
         raise TypeError(f"start must be the name of a folder, not {start!r}")
     if not (folder := Path(start).expanduser().absolute()).is_dir():
@@ -44,7 +44,7 @@ def checked_folder(start: Any) -> Path:
     return folder
 
 
-def checked_command(command: Any, start: Path | None) -> Command:
+def checked_command(command: object, start: Path | None) -> Command:
     if not isinstance(command, list | tuple) or not command:
         raise TypeError(
             f'command must be a list such as ["./simulate", "--fast"], never a shell line, not {command!r}'
@@ -113,9 +113,9 @@ def execute(words: list[str], folder: Path, timeout: float | None, *, whole: boo
         late = _wait(process, timeout)
         said = _tail(out, MOST_OUTPUT if whole else _USUAL_OUTPUT), _tail(err, _USUAL_OUTPUT)
     if late:
-        raise CommandFailed(f"was ended after timeout={timeout:g} seconds.{last_words(*said)}")
+        raise CommandFailed(f"was ended after timeout={timeout:g} seconds.{quoted_output(*said)}")
     if process.returncode:
-        raise CommandFailed(f"{ending(process.returncode)}.{last_words(*said)}")
+        raise CommandFailed(f"{ending(process.returncode)}.{quoted_output(*said)}")
     return said
 
 
@@ -130,7 +130,7 @@ def ending(code: int) -> str:
     return f"ended with exit code {code}"
 
 
-def last_words(out: str, err: str) -> str:
+def quoted_output(out: str, err: str) -> str:
     return (
         f" The end of its {'stderr' if err else 'stdout'}:\n{(err or out)[-_QUOTED:]}" if err or out else ""
     )
@@ -156,7 +156,7 @@ class _Launcher:
     ) -> subprocess.Popen[bytes]:
         if os.name == "nt" and os.path.dirname(words[0]):  # Windows does not look for it from `cwd`
             words = [str(folder / words[0]), *words[1:]]
-        deadline = time.monotonic() + _BUSY_PATIENCE
+        deadline = time.monotonic() + _BUSY_TIMEOUT
         while True:
             try:
                 with self._lock:

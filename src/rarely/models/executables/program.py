@@ -1,15 +1,17 @@
 """Executables as a model, and as the score of a static event."""
 
 import math
+import os
 import shlex
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rarely import checks
 from rarely.errors import ModelError
@@ -19,15 +21,41 @@ from rarely.models.executables import commands, folders
 from rarely.models.executables.commands import Command, CommandFailed
 from rarely.models.executables.output import NoScore, read_score
 
+Place = str | os.PathLike[str]
+Words = Sequence[Place | float]
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Program(Markov):
-    """A chain whose step is an executable, and whose state is a folder of its files.
+    """A Markov chain whose step is an executable, and whose state is a folder of its files.
 
-    Each step runs `command` in a new folder that holds a copy of the parent's files, with `{seed}`,
-    `{time}` and `{dt}` filled in; `${time}` is left alone, and `{{time}}` stands for `{time}`. `start` is the
-    folder to begin from, and is never written to. `score`, `guide` and `before` get a `pathlib.Path`. A step
-    that takes over `timeout` seconds is an error.
+    Each step runs `command` in a new folder that holds a copy of the last step's files. The event's `score`,
+    `guide` and `before` get that folder, as a `pathlib.Path`.
+
+    Parameters
+    ----------
+    command : list of str, path or number
+        The executable and its arguments; no shell reads them. `{seed}`, `{time}` and `{dt}` are filled in at
+        each step. Seed the program from `{seed}`, or its clones will be identical. `${time}` is left alone,
+        and `{{time}}` stands for `{time}`.
+    start : str or path
+        The folder to begin from. It is never written to.
+    dt : float
+        The time that one step stands for.
+    timeout : float, optional
+        A step that takes more seconds than this is an error.
+
+    Examples
+    --------
+    A shell script that tosses a coin gives heads twice in a row with probability 1/4.
+
+    >>> from pathlib import Path
+    >>> Path("coin").mkdir()
+    >>> _ = Path("coin", "heads").write_text("0")
+    >>> coin = rarely.Program(["sh", "-c", "read n < heads; echo $((n + {seed} % 2)) > heads"], start="coin")
+    >>> event = rarely.Endpoint(coin, lambda folder: int((folder / "heads").read_text()), above=2, time=2)
+    >>> 0 < rarely.estimate(event, rarely.MonteCarlo(30), runs=1, seed=1).probability < 0.6
+    True
     """
 
     step: Callable[..., Any] = field(init=False, repr=False)
@@ -35,7 +63,9 @@ class Program(Markov):
     command: Command = ()
     timeout: float | None = field(default=None, compare=False)
 
-    def __init__(self, command: Any, start: Any, *, dt: float = 1.0, timeout: float | None = None) -> None:
+    def __init__(
+        self, command: Words, start: Place, *, dt: float = 1.0, timeout: float | None = None
+    ) -> None:
         start = commands.checked_folder(start)
         vars(self).update(
             command=commands.checked_command(command, start),
@@ -51,10 +81,10 @@ def run_step(program: Program, folder: folders.Folder, time: float, rng: np.rand
     values = {"seed": str(rng.integers(1, 2**31)), "time": f"{time:.15g}", "dt": f"{program.dt:.15g}"}
     words = commands.filled(program.command, values)
     before = folders.stamps(folder)
-    with _blamed(words, f" at time {time:g}", folder):
+    with _as_model_error(words, f" at time {time:g}", folder):
         said = commands.execute(words, folder, program.timeout)
         if (after := folders.stamps(folder)) == before:
-            raise CommandFailed(f"ended with exit code 0, but wrote no file.{commands.last_words(*said)}")
+            raise CommandFailed(f"ended with exit code 0, but wrote no file.{commands.quoted_output(*said)}")
     folders.track_reads(folder, before, after)
 
 
@@ -62,13 +92,30 @@ def run_step(program: Program, folder: folders.Folder, time: float, rng: np.rand
 class Executable:
     """The score of a `Static` event, worked out by an executable.
 
-    Each call runs `command` in a new folder that holds a copy of the files in `start`, if that is given,
-    and `inputs.txt`, with one input a line. `{0}`, `{1}` and so on are filled in with the inputs too;
-    `${1}` is left alone, and `{{2}}` stands for `{2}`.
+    Each call runs `command` in a new folder that holds `inputs.txt`, with one input a line. By default the
+    score is the last number that it prints. Output that is ambiguous is refused, or flagged as
+    `"ambiguous-output"`.
 
-    The score is the last number that it prints; or the first number after the last occurrence of the text
-    `find`; or `read(folder)`. Output that is ambiguous is refused, or flagged as `"ambiguous-output"`.
-    A call that takes over `timeout` seconds is an error.
+    Parameters
+    ----------
+    command : list of str, path or number
+        The executable and its arguments; no shell reads them. `{0}`, `{1}` and so on are filled in with the
+        inputs. `${1}` is left alone, and `{{2}}` stands for `{2}`.
+    start : str or path, optional
+        A folder whose files are copied into each call's folder.
+    read : callable, optional
+        `read(folder)` returns the score, from the files that the executable wrote.
+    timeout : float, optional
+        A call that takes more seconds than this is an error.
+    find : str, optional
+        The score is the first number after the last occurrence of this text. Do not give `read` too.
+
+    Examples
+    --------
+    >>> stress = rarely.Executable(["echo", "stress = {1} MPa after 12 iterations"], find="stress =")
+    >>> stress([1.0, 2.5])
+    2.5
+    >>> event = rarely.Static(2, stress, above=4.0)
     """
 
     command: Command
@@ -79,10 +126,10 @@ class Executable:
 
     def __init__(
         self,
-        command: Any,
-        start: Any = None,
+        command: Words,
+        start: Place | None = None,
         *,
-        read: Any = None,
+        read: Callable[[Path], float] | None = None,
         timeout: float | None = None,
         find: str | None = None,
     ) -> None:
@@ -99,7 +146,7 @@ class Executable:
             timeout=None if timeout is None else checks.positive("timeout", timeout),
         )
 
-    def __call__(self, x: Any) -> float:
+    def __call__(self, x: ArrayLike) -> float:
         inputs = [str(int(v)) if v.is_integer() else repr(v) for v in np.ravel(x).astype(float).tolist()]
         wanted = max(
             (int(name) for name in commands.placeholders(self.command) if name.isdecimal()), default=0
@@ -115,7 +162,7 @@ class Executable:
             if self.start is not None:
                 folders.copy_files(self.start, folder)
             (folder / "inputs.txt").write_text("\n".join(inputs) + "\n")
-            with _blamed(words, "", folder):
+            with _as_model_error(words, "", folder):
                 return self._score(words, folder)
 
     def _score(self, words: list[str], folder: Path) -> float:
@@ -132,10 +179,12 @@ class Executable:
             if math.isnan(score):
                 raise ValueError("it is NaN")
         except NoScore as error:
-            said = commands.last_words(out, "") + ("\n" + commands.last_words("", err).lstrip()) * bool(err)
+            said = commands.quoted_output(out, "") + ("\n" + commands.quoted_output("", err).lstrip()) * bool(
+                err
+            )
             raise CommandFailed(f"ended with exit code 0, but gave no score: {error}.{said}") from None
         except Exception as error:
-            cause = f"{type(error).__name__}: {error}.{commands.last_words(out, err)}"
+            cause = f"{type(error).__name__}: {error}.{commands.quoted_output(out, err)}"
             raise CommandFailed(f"ended with exit code 0, but gave no score: {cause}") from error
         if doubt:
             report(doubt)
@@ -152,7 +201,7 @@ def _check_find(find: object, read: object) -> None:
 
 
 @contextmanager
-def _blamed(words: list[str], when: str, folder: Path) -> Iterator[None]:
+def _as_model_error(words: list[str], when: str, folder: Path) -> Iterator[None]:
     try:
         yield
     except CommandFailed as failure:
@@ -164,5 +213,5 @@ def _blamed(words: list[str], when: str, folder: Path) -> Iterator[None]:
         raise ModelError(message) from failure.__cause__ or failure
 
 
-def _only_in_a_study(x: Any, t: float, rng: Any) -> Any:
+def _only_in_a_study(x: Path, t: float, rng: np.random.Generator) -> NoReturn:
     raise TypeError("a Program makes its steps inside estimate, which looks after its folders")

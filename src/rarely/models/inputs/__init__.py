@@ -1,7 +1,11 @@
 """The random inputs of a static event.
 
-Wherever their law allows it, inputs are a function of independent standard normals z, and particles live
-in that normal space: one kind of move then serves every law, in any units and any dimension.
+Wherever their law allows it, inputs are a function of independent standard normals z (an isoprobabilistic
+transform), and particles live in that normal space: one kind of move then serves every law, in any units and
+any dimension.
+
+The modules of this package map z to SciPy's distributions. `laws` reads a distribution, `tails` integrates
+those that SciPy is slow at, `quantiles` fits its quantile function, and `marginals` tabulates and applies it.
 """
 
 import math
@@ -21,12 +25,33 @@ MOST_INPUTS = 10**5
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Inputs with a law of your own. `sample(rng)` draws one vector.
+    """The inputs of a `Static` event, with a law of your own.
 
-    Splitting must also move a vector, and needs one of two more functions. `kernel(x, rng)` is one step of
-    a chain that is reversible for the law. `log_density(x)`, -inf outside the support, gives random-walk
-    Metropolis moves; only importance sampling needs it normalised. In vectorized mode these two take
-    one row a particle.
+    Splitting must move a vector of inputs by Markov chain Monte Carlo, so it needs `log_density` or `kernel`.
+    With neither, only plain Monte Carlo is left. In vectorized mode these two get one row a particle.
+
+    Parameters
+    ----------
+    sample : callable
+        `sample(rng)` draws one vector, in every mode.
+    log_density : callable, optional
+        `log_density(x)` is the log of the density, and -inf outside the support. It gives random-walk
+        Metropolis moves. Only importance sampling needs it normalised.
+    kernel : callable, optional
+        `kernel(x, rng)` makes one step of a Markov chain that is reversible for the law.
+
+    Examples
+    --------
+    A standard exponential is over 7 with probability 9.1e-4.
+
+    >>> inputs = rarely.Sampler(
+    ...     sample=lambda rng: rng.exponential(size=1),
+    ...     log_density=lambda x: np.where(x[:, 0] > 0, -x[:, 0], -np.inf),
+    ... )
+    >>> event = rarely.Static(inputs, lambda x: x[:, 0], above=7.0, mode="vectorized")
+    >>> result = rarely.estimate(event, rarely.AdaptiveSplitting(2000, keep=0.3), runs=2, seed=1)
+    >>> 5e-4 < result.probability < 1.5e-3
+    True
     """
 
     sample: Callable[..., Any]
@@ -73,6 +98,8 @@ class NormalSpace:
 
 
 class Correlated(NormalSpace):
+    """Correlated normals: x = mean + spreads * (L z), where L is the Cholesky factor of the correlation."""
+
     def __init__(self, name: str, normal: Any) -> None:
         self._mean, covariance = np.array(normal.mean, float), np.array(normal.cov, float)
         super().__init__(self._mean.size)
@@ -105,6 +132,8 @@ class Correlated(NormalSpace):
 
 
 class Independent(NormalSpace):
+    """Independent inputs: x_i = F_i^-1(Phi(z_i))."""
+
     def __init__(self, name: str, distributions: list[Any]) -> None:
         from rarely.models.inputs import (
             laws,  # these import scipy.stats, which is slow

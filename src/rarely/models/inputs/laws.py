@@ -114,7 +114,7 @@ def _many(name: str) -> ValueError:
     return ValueError(f"{name} is an array: give each input a distribution with scalar parameters")
 
 
-def _support(name: str, ends: Any, description: str) -> tuple[float, float]:
+def _support(name: str, ends: tuple[float, float], description: str) -> tuple[float, float]:
     if np.ndim(ends[0]):
         raise _many(f"{name}: a parameter")
     low, high = map(float, ends)
