@@ -12,12 +12,12 @@ import signal
 import warnings
 from pathlib import Path
 
+from rarely.running import relay
+from rarely.running.checkpoints import checkpoint, identity, journal, records
 from release import studies
 from release.studies import STUDIES, facts
 
 import rarely
-from rarely.io.checkpoints import checkpoint, identity, journal, records
-from rarely.parallel import relay
 
 HOME = Path(__file__).absolute().with_name("0.1.0")
 HERE = Path("/proc/self/cwd")  # a Program's checkpoint holds whole paths, and these name no machine
