@@ -50,7 +50,7 @@ class EngineFactory:
         self._pilot_engines: dict[int, list[Any]] = {PREPARATION: [], PILOT: []}
         self.workspace: Workspace | None = None  # for the folders of a Program
         # What the engine of this phase and number gets for its backend: workers and checkpoints step in here.
-        self.relay: Callable[[Backend, tuple[int, int]], Any] = _directly
+        self.wrap: Callable[[Backend, tuple[int, int]], Any] = _directly
 
     def backend(self, overrides: Overrides = NO_OVERRIDES) -> Backend:
         if isinstance(self.problem, StaticProblem):  # it has one backend, whatever the proposal
@@ -77,7 +77,7 @@ class EngineFactory:
         seed = np.random.SeedSequence(self.seed, spawn_key=(phase, number))
         options.setdefault("threads", self.threads)
         kind = StaticEngine if isinstance(self.problem, StaticProblem) else Engine
-        backend = self.relay(self.backend(overrides), (phase, number))
+        backend = self.wrap(self.backend(overrides), (phase, number))
         problem = self.problem if overrides.guide is None else backend.dynamics.problem
         return kind(problem, backend, seed, monitor=self.monitor, **options)
 

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import rarely
 from rarely.io.checkpoints import journal, records
-from rarely.parallel import relay
+from rarely.parallel import backend
 
 EVENT = walk(climb, top=4, mode="vectorized")
 OPTIONS = {"method": rarely.FixedEffort(20, [2, 3]), "runs": 2, "paths": 1}
@@ -34,8 +34,8 @@ def cut(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         whole = rarely.estimate(EVENT, seed=1, **OPTIONS)
-        patch.setattr(relay, "_BRIEF", 0.0)
-        patch.setattr(relay, "COSTLY", 0.0)
+        patch.setattr(backend, "_SHORT_JOB", 0.0)
+        patch.setattr(backend, "COSTLY", 0.0)
         patch.setattr(journal.Journal, "wants", lambda *_: True)
         rarely.estimate(EVENT, seed=1, max_calls=whole.calls - 5, checkpoint=folder, **OPTIONS)
     assert all((folder / name).stat().st_size for name in FILES)

@@ -10,18 +10,19 @@ from typing import Any, TypeVar
 from rarely import checks
 from rarely.backends.numba.functions import Miscompiled
 from rarely.backends.numba.threads import cores
+from rarely.backends.protocol import Backend, DynamicBackend
 from rarely.events import lower
 from rarely.factory import EngineFactory
 from rarely.io.checkpoints import records
 from rarely.io.checkpoints.checkpoint import Checkpoint
-from rarely.io.checkpoints.journal import Journal, Scope, StaleJournal
+from rarely.io.checkpoints.journal import EngineId, Journal, StaleJournal
 from rarely.io.checkpoints.memory import Memory
 from rarely.io.serialization import users_values
 from rarely.methods.method import Method
 from rarely.models.executables.folders import Workspace
 from rarely.models.executables.program import Program
+from rarely.parallel.backend import Dispatcher
 from rarely.parallel.executors import OwnProcesses, Workers, workers_kind
-from rarely.parallel.relay import Line, Relay
 from rarely.parallel.signals import unwound_by_signals
 
 _Answer = TypeVar("_Answer")
@@ -51,22 +52,22 @@ class Resources:
 
     def factory(self, event: Any, max_calls: int | None) -> EngineFactory:
         factory = EngineFactory(lower(event), self.seed, threads=self.threads, max_calls=max_calls)
-        monitor, lines = factory.monitor, dict[Any, Line]()
+        monitor, dispatchers = factory.monitor, dict[Backend, Dispatcher]()
 
-        def relay(backend: Any, scope: Scope) -> Any:
+        def wrap(backend: Backend, engine: EngineId) -> Backend:
             workers = self.executor or (None if backend.mode == "compiled" else self.processes)
             if workers is None and self.journal is None:
                 return backend
-            if backend not in lines:
-                if self.journal is not None:
-                    records.pickled(backend.example)  # refused now, and not after the first long stage
-                proposal = getattr(getattr(backend, "dynamics", None), "proposal", None)
-                lines[backend] = Line(
-                    backend, [*users_values(event), proposal], workers, self.journal, monitor
-                )
-            return Relay(lines[backend], scope)
+            if backend not in dispatchers:
+                values = users_values(event)
+                if isinstance(backend, DynamicBackend):
+                    values.append(backend.dynamics.proposal)
+                    if self.journal is not None:
+                        records.pickled(backend.example)  # refused now, and not after the first long stage
+                dispatchers[backend] = Dispatcher(backend, values, workers, self.journal, monitor)
+            return dispatchers[backend].wrapper(engine)
 
-        factory.relay, factory.workspace = relay, self.workspace
+        factory.wrap, factory.workspace = wrap, self.workspace
         factory.began, factory.refusal = self.began, self.memory.refusal
         return factory
 

@@ -21,6 +21,7 @@ import numpy as np
 from rarely.backends.numba.threads import cores
 from rarely.errors import ModelError
 from rarely.flags import report
+from rarely.io.checkpoints.journal import Piece
 from rarely.io.serialization import Parcel, pack, unpack
 from rarely.models.executables.folders import Workspace
 from rarely.parallel.processes import Processes
@@ -34,12 +35,6 @@ class Task(NamedTuple):
     span: range  # which of the blocks, rows or runs it is for
     name: str  # of a method, which gets `halt` after the arguments
     arguments: tuple[Any, ...]
-
-
-class Done(NamedTuple):
-    span: range
-    answer: Any
-    seconds: float
 
 
 class Shared:
@@ -80,7 +75,9 @@ class Workers:
     def has_room(self) -> bool:
         return len(self._under_way) < self.slots
 
-    def answers(self, shared: Shared, tasks: Iterator[Task], halt: np.ndarray) -> Generator[Done, None, None]:
+    def answers(
+        self, shared: Shared, tasks: Iterator[Task], halt: np.ndarray
+    ) -> Generator[Piece, None, None]:
         """Ends early once `halt` is set. Tasks are drawn late, so that they can be sized by earlier ones."""
         waiting: dict[Any, Task] = {}
         arrived: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -105,7 +102,7 @@ class Workers:
                 if (outcome := self._outcome(shared, future)) is None:
                     send(task, again=True)
                 else:
-                    yield Done(task.span, *outcome)
+                    yield Piece(task.span, *outcome)
         finally:
             self._abandoned |= bool(waiting)
             self._under_way.difference_update(waiting)
@@ -205,8 +202,8 @@ def workers_kind(executor: Any) -> type[Workers]:
     return Threads if isinstance(executor, ThreadPoolExecutor) else Workers
 
 
-def timed(contents: Any, task: Task, *more: Any) -> Done:
+def timed(contents: Any, task: Task, *more: Any) -> Piece:
     """Carry out a task in this process."""
     began = time.perf_counter()
     answer = getattr(contents, task.name)(*task.arguments, *more)
-    return Done(task.span, answer, time.perf_counter() - began)
+    return Piece(task.span, answer, time.perf_counter() - began)

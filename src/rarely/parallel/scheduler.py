@@ -20,8 +20,8 @@ from rarely.flags import gathered_doubts
 from rarely.io.checkpoints.journal import COSTLY
 from rarely.io.serialization import users_values
 from rarely.methods.method import Runner
+from rarely.parallel.backend import Dispatcher, DispatchingBackend
 from rarely.parallel.executors import Shared, Task, Workers
-from rarely.parallel.relay import Line, Relay
 from rarely.results.run import Run
 from rarely.smc.engine import Monitor
 
@@ -41,9 +41,9 @@ class Scheduler:
 
     def runs(self, numbers: range, allowance: int) -> Generator[Run, None, None]:
         """Raises WorkStopped at the first run that is interrupted, or makes more than `allowance` calls."""
-        backend = self.factory.relay(self.factory.backend(self.runner.overrides), (RUNS, numbers.start))
-        if isinstance(backend, Relay) and backend.line.workers is not None:
-            return self._with_workers(numbers, allowance, backend.line, backend.line.workers)
+        backend = self.factory.wrap(self.factory.backend(self.runner.overrides), (RUNS, numbers.start))
+        if isinstance(backend, DispatchingBackend) and backend.dispatcher.workers is not None:
+            return self._with_workers(numbers, allowance, backend.dispatcher, backend.dispatcher.workers)
         return self._here(numbers, allowance, backend.mode == "compiled")
 
     def run(self, number: int, allowance: int, threads: int) -> Run:
@@ -57,7 +57,7 @@ class Scheduler:
         run.notes += tuple(doubts.values())
         if audit is not None:
             run.notes += audit.after_run(run.calls, run.log_probability)
-        worked = engine.backend.seconds if isinstance(engine.backend, Relay) else seconds
+        worked = engine.backend.seconds if isinstance(engine.backend, DispatchingBackend) else seconds
         self._seconds_a_run, self._seconds_a_propagation = (
             max(seconds, worked),
             worked / max(run.propagations, 1),
@@ -111,7 +111,7 @@ class Scheduler:
                 yield waiting.popleft().result()
 
     def _with_workers(
-        self, numbers: range, allowance: int, line: Line, workers: Workers
+        self, numbers: range, allowance: int, dispatcher: Dispatcher, workers: Workers
     ) -> Generator[Run, None, None]:
         """Whole runs go to the workers when they are many, or when their stages are too short to share."""
         if len(numbers) == 1 or self._seconds_a_run == math.inf:
@@ -119,7 +119,7 @@ class Scheduler:
             numbers = numbers[1:]
         # A run that is made on a worker has no journal, and its folders would have no keeper.
         guarded = self.factory.workspace is not None or (
-            line.journal is not None and line.seconds_a_call >= COSTLY
+            dispatcher.journal is not None and dispatcher.seconds_per_call >= COSTLY
         )
         whole = len(numbers) - len(numbers) % workers.slots * (self._seconds_a_propagation > workers.shortest)
         if whole and not guarded:

@@ -18,7 +18,7 @@ from rarely.estimators.stopping import DEFAULT_RTOL, Goal
 from rarely.factory import PILOT, RUNS
 from rarely.io.checkpoints import identity, label, records, schema
 from rarely.io.checkpoints.identity import digest, parts_of
-from rarely.io.checkpoints.journal import PAGES, SHARE, Journal, unwritable
+from rarely.io.checkpoints.journal import FILES, SHARE, Journal, unwritable
 from rarely.io.checkpoints.lock import Lock
 from rarely.io.checkpoints.memory import Memory, Tally
 from rarely.io.checkpoints.starvation import should_tune_again
@@ -69,7 +69,7 @@ class Checkpoint(Memory):
         given: dict[str, Any] = {"event": str(event), "method": method and repr(method), "seed": seed}
         given |= {"paths": paths, "python": label.PYTHON, "identity": identity.VERSION, "parts": self._parts}
         stored, saved = label.read(self.folder), numbered(self.folder, _RUNS).values()
-        if stored is not None and (saved or numbered(self.folder / "journal", PAGES)):
+        if stored is not None and (saved or numbered(self.folder / "journal", FILES)):
             self._label = label.checked(self.folder, stored, given, self._subject)
             check_writable(self.folder / label.NAME)
         else:
@@ -254,7 +254,7 @@ class Checkpoint(Memory):
             (self.folder / name).unlink(missing_ok=True)
         if self.workspace is not None:
             named = set().union(
-                *self._named.values(), *(page.folders for page in self.journal.pages.values())
+                *self._named.values(), *(file.folders for file in self.journal.files.values())
             )
             self.workspace.recorded |= named
             for name in set(filter(_STATE.fullmatch, os.listdir(self.workspace.root))) - named:
