@@ -11,10 +11,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "AdaptiveSplitting": "methods.adaptive_splitting",
     "Bump": "methods.mixture",
-    "Curve": "results.curves",
+    "Curve": "answers",
     "Diffusion": "models.dynamic",
     "Endpoint": "events",
-    "Estimate": "results.estimate",
+    "Estimate": "answers",
     "Executable": "models.executables.program",
     "FixedEffort": "methods.fixed_effort",
     "FixedSplitting": "methods.fixed_splitting",
@@ -34,14 +34,14 @@ _HOMES = {
     "Program": "models.executables.program",
     "ReliabilityWarning": "errors",
     "Restart": "methods.restart",
-    "Result": "results.result",
+    "Result": "answers",
     "Sampler": "models.inputs",
     "SlowModeNotice": "errors",
     "Static": "events",
     "SteadyState": "events",
-    "combine": "results.combination",
+    "combine": "answers",
     "estimate": "estimators.estimate",
-    "load": "io.results.files",
+    "load": "answers",
     "mean_time": "estimators.mean_time",
     "plan": "theory.design",
     "quantile": "estimators.quantile",
@@ -54,6 +54,11 @@ if TYPE_CHECKING:
     from rarely import gallery as gallery
     from rarely import plots as plots
     from rarely import theory as theory
+    from rarely.answers import Curve as Curve
+    from rarely.answers import Estimate as Estimate
+    from rarely.answers import Result as Result
+    from rarely.answers import combine as combine
+    from rarely.answers import load as load
     from rarely.errors import ModelError as ModelError
     from rarely.errors import ReliabilityWarning as ReliabilityWarning
     from rarely.errors import SlowModeNotice as SlowModeNotice
@@ -65,7 +70,6 @@ if TYPE_CHECKING:
     from rarely.events import Hitting as Hitting
     from rarely.events import Static as Static
     from rarely.events import SteadyState as SteadyState
-    from rarely.io.results.files import load as load
     from rarely.methods.adaptive_splitting import AdaptiveSplitting as AdaptiveSplitting
     from rarely.methods.adaptive_splitting import LastParticle as LastParticle
     from rarely.methods.fixed_effort import FixedEffort as FixedEffort
@@ -84,11 +88,7 @@ if TYPE_CHECKING:
     from rarely.models.executables.program import Executable as Executable
     from rarely.models.executables.program import Program as Program
     from rarely.models.inputs import Sampler as Sampler
-    from rarely.results.combination import combine as combine
-    from rarely.results.curves import Curve as Curve
-    from rarely.results.estimate import Estimate as Estimate
     from rarely.results.paths import Path as Path
-    from rarely.results.result import Result as Result
     from rarely.theory.design import Plan as Plan
     from rarely.theory.design import plan as plan
 

@@ -8,11 +8,11 @@ from html import escape
 
 import numpy as np
 
+from rarely.io.atomic import FilePath, write_atomically
 from rarely.io.results import methods
-from rarely.io.results.atomic import FilePath, write_atomically
 from rarely.plots.panels import Panel, panels
-from rarely.results.estimate import Estimate
-from rarely.results.result import Result, scientific
+from rarely.problem import Kind
+from rarely.results.records import BaseEstimate, BaseResult, mean_duration, printed, record_of
 
 _INCHES, _DOTS = (4.8, 3.3), 170
 _STYLE = """
@@ -42,7 +42,7 @@ footer { font-size: .875rem }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def card(answer: Result | Estimate) -> str:
+def card(answer: BaseResult | BaseEstimate) -> str:
     """Styled inline, and in the notebook's own colours."""
     name, value, interval = _headline(answer)
     rows = [(name, f"<b>{escape(value)}</b>"), ("95% interval", escape(interval))]
@@ -53,16 +53,16 @@ def card(answer: Result | Estimate) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
-def write(answer: Result | Estimate, path: FilePath, title: str | None = None) -> None:
+def write(answer: BaseResult | BaseEstimate, path: FilePath, title: str | None = None) -> None:
     write_atomically(path, page(answer, title).encode(errors="replace"))
 
 
-def page(answer: Result | Estimate, title: str | None = None) -> str:
-    subject = answer.event if isinstance(answer, Result) else answer.description or "An estimate"
+def page(answer: BaseResult | BaseEstimate, title: str | None = None) -> str:
+    subject = answer.event if isinstance(answer, BaseResult) else answer.description or "An estimate"
     heading = escape(subject if title is None else str(title))
     name, value, interval = _headline(answer)
     details = "".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in _details(answer))
-    versions = ", ".join(f"{package} {version}" for package, version in answer._versions.items())
+    versions = ", ".join(f"{package} {version}" for package, version in record_of(answer).versions.items())
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -81,7 +81,7 @@ def page(answer: Result | Estimate, title: str | None = None) -> str:
 {_verdict(answer)}
 <dl>{details}</dl>
 </section>
-{_plots(answer) if isinstance(answer, Result) else ""}
+{_plots(answer) if isinstance(answer, BaseResult) else ""}
 <h2>How to repeat it</h2>
 {_repetition(answer)}
 <footer>Computed with {escape(versions)}.</footer>
@@ -90,24 +90,25 @@ def page(answer: Result | Estimate, title: str | None = None) -> str:
 """
 
 
-def _headline(answer: Result | Estimate) -> tuple[str, str, str]:
+def _headline(answer: BaseResult | BaseEstimate) -> tuple[str, str, str]:
     """What was estimated, as HTML; then its value and its interval, as text."""
-    if isinstance(answer, Result):
-        name = "share of time" if answer._kind == "SteadyState" else "probability"
-        return name, scientific(answer.log10), " to ".join(map(scientific, answer.log10_interval()))
-    value, *ends = answer._texts()
-    return escape(answer.description or "estimate"), value, " to ".join(ends)
+    if isinstance(answer, BaseResult):
+        name = "share of time" if record_of(answer).kind is Kind.STEADY_STATE else "probability"
+    else:
+        name = escape(answer.description or "estimate")
+    value, low, high = printed(answer)
+    return name, value, f"{low} to {high}"
 
 
-def _details(answer: Result | Estimate) -> list[tuple[str, str]]:
+def _details(answer: BaseResult | BaseEstimate) -> list[tuple[str, str]]:
     rows, runs = [], ""
-    if isinstance(answer, Result):
+    if isinstance(answer, BaseResult):
         rows.append(("event", answer.event))
         runs = f" ({len(answer.runs):,} run{'s' * (len(answer.runs) != 1)}, {answer.mode})"
     if np.ndim(answer.relative_error) == 0 and answer.relative_error < math.inf:
         rows.append(("relative error", f"{answer.relative_error:.2%}"))
-    if isinstance(answer, Result) and answer._kind == "Hitting" and answer.log10 > -math.inf:
-        _, value, interval = _headline(duration := answer.duration)
+    if isinstance(answer, BaseResult) and record_of(answer).kind is Kind.HITTING and answer.log10 > -math.inf:
+        _, value, interval = _headline(duration := mean_duration(answer))
         rows.append(("mean duration", f"{value} ({interval}){'' if duration.reliable else ', not reliable'}"))
     if answer.method is not None:
         rows.append(("method", textwrap.shorten(repr(answer.method), 90, placeholder=" ...)")))
@@ -119,21 +120,21 @@ def _details(answer: Result | Estimate) -> list[tuple[str, str]]:
     return rows
 
 
-def _verdict(answer: Result | Estimate) -> str:
+def _verdict(answer: BaseResult | BaseEstimate) -> str:
     if answer.reliable:
         return '<p class="quiet">No check found a reason to distrust it.</p>'
     items = "".join(f"<li>{escape(warning)}</li>" for warning in answer.warnings)
     return f'<div class="warning" role="alert"><b>Not reliable</b><ul>{items}</ul></div>'
 
 
-def _plots(result: Result) -> str:
+def _plots(result: BaseResult) -> str:
     figures = "\n".join(_figure(result, panel) for panel in panels(result))
     hint = "No paths were kept. To see how the event happens, run with <code>--paths 200</code>."
-    hint = f'<p class="quiet">{hint}</p>' * (result._paths is None)
+    hint = f'<p class="quiet">{hint}</p>' * (record_of(result).paths is None)
     return f'<h2>Plots</h2>\n<div class="plots">\n{figures}\n</div>\n{hint}' if figures else ""
 
 
-def _figure(result: Result, panel: Panel) -> str:
+def _figure(result: BaseResult, panel: Panel) -> str:
     from matplotlib.figure import Figure
 
     figure, image = Figure(_INCHES, layout="constrained"), io.BytesIO()
@@ -144,12 +145,12 @@ def _figure(result: Result, panel: Panel) -> str:
     return f'<figure>{caption}<img alt="{panel.title}" src="{source}"></figure>'
 
 
-def _repetition(answer: Result | Estimate) -> str:
+def _repetition(answer: BaseResult | BaseEstimate) -> str:
     if answer.seed is None:
         return "<p>This estimate had no runs of its own: repeat the result that it came from.</p>"
-    if not isinstance(answer, Result) or answer.method is None or not len(answer.runs):
+    if not isinstance(answer, BaseResult) or answer.method is None or not len(answer.runs):
         return f"<p>Make the same call with <code>seed={escape(str(answer.seed))}</code>.</p>"
-    paths = f", paths={len(answer._paths)}" if answer._paths else ""
+    paths = f", paths={len(answer.paths)}" if record_of(answer).paths else ""
     code = (
         "from rarely import *\n\nresult = estimate(\n"
         f"    event, runs={len(answer.runs)}, seed={answer.seed}{paths},\n    method={answer.method!r},\n)"

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import rarely
+from rarely.results.records import record_of
 
 WALK = """read x < x
 if [ $(($1 % 3)) = 0 ]; then x=$((x + 1)); else x=$((x - 1)); fi
@@ -82,9 +83,9 @@ def bits(result):
     """All that must not depend on who did the work, or on how often it was interrupted."""
     paths = [
         (path.weight, path.times.tolist(), path.scores.tolist(), [_shown(state) for state in path.states])
-        for path in result._paths or ()
+        for path in record_of(result).paths or ()
     ]
-    tail = result.tail([2.0, 3.0]).values.tolist() if result._law is not None else None
+    tail = result.tail([2.0, 3.0]).values.tolist() if record_of(result).law is not None else None
     numbers = result.log10, result.relative_error, result.calls, result.runs.tolist(), result.stages.tolist()
     return repr((numbers, tail, paths, result.method, result.warnings))
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 import rarely
 from rarely import plots
-from rarely.results import grids
+from rarely.results.records import law_of
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("error")
@@ -90,14 +90,14 @@ def test_values_too_small_for_a_float(ax):
 
 
 def test_sentinels_and_long_tails_do_not_set_the_range(ax):
-    at = grids.thresholds(static(lambda x: np.where(x[:, 0] > 1, x[:, 0], -1e100), above=3.0))
+    at = law_of(static(lambda x: np.where(x[:, 0] > 1, x[:, 0], -1e100), above=3.0)).default_thresholds()
     assert 1 <= at[0] < 1.1 and at[-1] >= 3
     assert plots.tail(static(lambda x: np.exp(4 * x[:, 0]), above=1e6), ax=ax).get_xscale() == "log"
 
 
 def test_whole_scores_get_whole_bins():
-    result = static(lambda x: np.floor(2 * x[:, 0]), above=7)
-    assert set(np.diff(grids.edges(result))) == set(np.diff(grids.thresholds(result))) == {1.0}
+    law = law_of(static(lambda x: np.floor(2 * x[:, 0]), above=7))
+    assert set(np.diff(law.default_edges())) == set(np.diff(law.default_thresholds())) == {1.0}
 
 
 def test_the_mean_path_is_the_weighted_mean(ax):
@@ -154,6 +154,8 @@ def test_a_plot_that_cannot_be_drawn_says_why(draw, name, cause):
 def test_matplotlib_and_hdf5_wait_until_they_are_needed():
     code = (
         "import rarely.plots, sys; rarely.Estimate(1.0, 0.1)._repr_html_();"
+        "event = rarely.Static(1, lambda x: x[:, 0], above=1.0, mode='vectorized');"
+        "rarely.estimate(event, rarely.MonteCarlo(100), runs=1, seed=1).tail(0.0);"
         "sys.exit(' '.join({'matplotlib', 'h5py'} & set(sys.modules)) or None)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

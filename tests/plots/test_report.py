@@ -12,7 +12,7 @@ import pytest
 from sample_results import HITTING, sample
 
 from rarely import report
-from rarely.results.result import scientific
+from rarely.results.records import scientific
 
 ODD = '</title><script>alert("$1 & $2")</script> é'
 

@@ -17,8 +17,8 @@ from rarely.backends.particles import Particles
 from rarely.backends.protocol import Propagation
 from rarely.io.checkpoints import schema
 from rarely.io.checkpoints.identity import digest
+from rarely.io.layout import Layout
 from rarely.io.results import schema as file_schema
-from rarely.io.results.layout import Layout
 from rarely.io.serialization import unpack
 
 PACKAGE = Path(rarely.__file__).parent

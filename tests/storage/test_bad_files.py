@@ -11,7 +11,7 @@ import h5py
 import pytest
 
 import rarely
-from rarely.io.results.atomic import check_writable, write_atomically
+from rarely.io.atomic import check_writable, write_atomically
 
 GOOD = Path(__file__).with_name("version-1.nc")
 

@@ -16,6 +16,7 @@ from sample_results import HITTING, NAMES, sample
 import rarely
 from rarely.flags import Doubt
 from rarely.io.results.methods import RecordedMethod, from_json, to_json
+from rarely.results.records import EstimateRecord, record_of
 
 VERSION_1 = Path(__file__).with_name("version-1.nc")
 
@@ -25,7 +26,7 @@ def assert_same(loaded, saved, place="result"):
     if dataclasses.is_dataclass(saved):
         assert type(loaded) is type(saved), place
         for field in dataclasses.fields(saved):
-            name = field.name.removeprefix("_make")  # what is made on first use is compared as made
+            name = field.name.removeprefix("make_")  # what is made on first use is compared as made
             assert_same(getattr(loaded, name), getattr(saved, name), f"{place}.{name}")
     elif isinstance(saved, tuple):
         for pair in zip(loaded, saved, strict=True):
@@ -50,7 +51,7 @@ def with_states(*batches):
     paths = (
         dataclasses.replace(path, states=batch) for path, batch in zip(result.paths, batches, strict=False)
     )
-    return dataclasses.replace(result, _paths=tuple(paths))
+    return dataclasses.replace(result, _record=dataclasses.replace(record_of(result), paths=tuple(paths)))
 
 
 def repeated(state):
@@ -88,7 +89,15 @@ def test_the_loaded_method_and_seed_repeat_the_result(reloaded):
 
 def test_estimates_are_saved_too(reloaded):
     lognormal = rarely.Estimate(
-        3e6, 2e5, "mean time", ("a doubt",), 7, 0.5, rarely.MonteCarlo(3), 0, _lognormal=True
+        3e6,
+        2e5,
+        "mean time",
+        ("a doubt",),
+        7,
+        0.5,
+        rarely.MonteCarlo(3),
+        0,
+        _record=EstimateRecord(lognormal=True),
     )
     for estimate in (
         sample("endpoint").expect(lambda path: path.states),
@@ -212,4 +221,8 @@ def test_a_version_1_file_means_what_it_did():
     assert result.method == rarely.FixedEffort(200, (-2, -4))
     numbers = [result.probability, *result.interval(), result.tail(-3.0).values[0], result.duration.value]
     assert numbers == pytest.approx([0.589534, 0.529635, 0.658137, 0.635925, 13.4974], rel=1e-5)
-    assert (len(result.paths), result.paths[0].states[0], result._versions["rarely"]) == (20, -1.0, "0.1.0")
+    assert (len(result.paths), result.paths[0].states[0], record_of(result).versions["rarely"]) == (
+        20,
+        -1.0,
+        "0.1.0",
+    )

@@ -9,6 +9,7 @@ from statistics_help import assert_coverage, assert_right
 from tiers import validation
 
 import rarely
+from rarely.results.records import record_of
 from rarely.tuning.residuals import Residuals
 from validation.dynamic_problems import PROBLEMS
 
@@ -167,7 +168,7 @@ def test_the_pilot_shrinks_with_the_budget(name, budget):
     result = rarely.gallery.get(name).solve(max_calls=budget, seed=1)
     assert result.calls <= budget and not result.reliable
     if len(result.runs):
-        assert result.calls - result._run_calls.sum() <= 0.6 * budget
+        assert result.calls - record_of(result).run_calls.sum() <= 0.6 * budget
 
 
 def test_a_number_of_runs_is_kept():

@@ -14,8 +14,8 @@ import rarely
 from rarely.cli import members, output
 from rarely.cli.arguments import SOUND, UNRELIABLE
 from rarely.cli.study import opened_study
-from rarely.io.results.atomic import check_writable
-from rarely.results.result import scientific
+from rarely.io.atomic import check_writable
+from rarely.results.records import scientific
 
 _FOR_ESTIMATE = ("rtol", "runs", "max_seconds", "max_calls", "seed", "paths", "workers", "checkpoint")
 _CONNECTING_SECONDS = 10

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from rarely import checks
+from rarely.answers import Result
 from rarely.errors import ReliabilityWarning
 from rarely.estimators.resources import Resources, resources_for
 from rarely.estimators.stopping import Goal
@@ -12,7 +13,6 @@ from rarely.estimators.study import Study
 from rarely.events import Event, lower
 from rarely.methods.method import Method, check_method
 from rarely.parallel.progress import supervised
-from rarely.results.result import Result
 
 MOST_PATHS = 10**6
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from rarely.answers import Estimate
 from rarely.errors import ReliabilityWarning
 from rarely.estimators.estimate import checked_options
 from rarely.estimators.first_passage.study import FirstPassageStudy
@@ -14,7 +15,6 @@ from rarely.estimators.stopping import Goal
 from rarely.events import Passage
 from rarely.methods.method import Method, overrides_of
 from rarely.models.dynamic import Model
-from rarely.results.estimate import Estimate
 
 
 def mean_time(

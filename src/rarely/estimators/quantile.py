@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from rarely import checks
+from rarely.answers import Estimate, Result
 from rarely.errors import ReliabilityWarning
 from rarely.estimators.estimate import checked_options, estimate
 from rarely.estimators.stopping import Goal
@@ -21,9 +22,9 @@ from rarely.flags import Doubt, recognised
 from rarely.io.checkpoints.series import place_for
 from rarely.methods.method import Method
 from rarely.problem import Kind
-from rarely.results.estimate import REACHES, Estimate
+from rarely.results.intervals import REACHES
 from rarely.results.quantile import InverseTail
-from rarely.results.result import Result
+from rarely.results.records import EstimateRecord, record_of
 
 MOST_THRESHOLDS = 24
 _ROUGH = 0.3  # the rtol of the search
@@ -69,7 +70,7 @@ def quantile(
         seconds=time.perf_counter() - began,
         method=search.results[-1].method,
         seed=search.results[0].seed,
-        _bounds=bounds,
+        _record=EstimateRecord(bounds=bounds),
     )
     for warning in found.warnings:
         warnings.warn(warning, ReliabilityWarning, stacklevel=2)
@@ -112,9 +113,9 @@ class _Search:
             event, method = self._moved(target)
             result = estimate(event, method, seed=seed, checkpoint=folder, **aim, **budget, **options)
             self.results.append(result)
-            if result._law is not None:
-                self._tail = InverseTail(result._law, result._precision.log_ceiling)
-            if self._tail is None or result._law is None:
+            if (record := record_of(result)).law is not None:
+                self._tail = InverseTail(record.law, record.precision.log_ceiling)
+            if self._tail is None or record.law is None:
                 return result.warnings or (
                     Doubt("no-quantile", "This method records no tail to read a quantile from."),
                 )
@@ -163,7 +164,7 @@ class _Search:
 
     def _next(self, target: float, result: Result, tail: InverseTail) -> float:
         """Thresholds that were clearly too likely, or too rare, fence the guesses in."""
-        low, high = result._precision.log_interval(0.9999)
+        low, high = record_of(result).precision.log_interval(0.9999)
         self._under = max(self._under, target) if low > self._aim + 1 else self._under
         self._over = min(self._over, target) if high < self._aim - 1 else self._over
         guess = tail.guess(self._aim, past=self._stops)

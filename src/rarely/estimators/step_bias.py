@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rarely.answers import Estimate, Result
 from rarely.estimators.estimate import estimate
 from rarely.events import DynamicEvent
 from rarely.methods.method import Method
 from rarely.models.dynamic import Diffusion
-from rarely.results.estimate import Estimate
-from rarely.results.result import Result, scientific
+from rarely.results.records import EstimateRecord, record_of, scientific
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,17 +24,21 @@ class StepBias:
     def ratio(self) -> Estimate:
         """The coarse probability over the fine one."""
         description, warnings = "ratio of dt to dt / 2", self.coarse.warnings + self.fine.warnings
-        parts = [result._precision for result in (self.coarse, self.fine)]
+        parts = [record_of(result).precision for result in (self.coarse, self.fine)]
         variance = sum(part.variance for part in parts)
         if math.isinf(variance):
-            return Estimate(math.nan, math.inf, description, warnings, _lognormal=True)
+            return Estimate(math.nan, math.inf, description, warnings, _record=EstimateRecord(lognormal=True))
         value = math.exp(min(parts[0].log_value - parts[1].log_value, 700))
         degrees_of_freedom = variance**2 / max(
             sum(part.variance**2 / part.degrees_of_freedom for part in parts), 1e-300
         )
         error = value * math.sqrt(variance)
         return Estimate(
-            value, error, description, warnings, _degrees_of_freedom=degrees_of_freedom, _lognormal=True
+            value,
+            error,
+            description,
+            warnings,
+            _record=EstimateRecord(degrees_of_freedom=degrees_of_freedom, lognormal=True),
         )
 
     def __repr__(self) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rarely.answers import Result
 from rarely.errors import WorkStopped
 from rarely.estimators.stopping import MOST_RUNS, Goal
 from rarely.factory import EngineFactory
@@ -17,7 +18,7 @@ from rarely.problem import Kind
 from rarely.results.diagnostics import ONLY_A_BOUND, doubts
 from rarely.results.intervals import Precision
 from rarely.results.pooling import Pool
-from rarely.results.result import Result, scientific
+from rarely.results.records import ResultRecord, scientific
 from rarely.tuning.choice import choose
 from rarely.tuning.pilot import Pilot
 
@@ -81,6 +82,20 @@ class Study:
         problem, pool, precision = self.factory.problem, self.pool, self.pool.precision()
         durations = pool.durations()
         durations[0] *= problem.dt
+        record = ResultRecord(
+            kind=problem.kind,
+            sign=problem.sign,
+            threshold=float(problem.threshold),
+            precision=precision,
+            log_runs=pool.column("log_probability"),
+            run_calls=pool.column("calls").astype(np.int64),
+            durations=durations,
+            make_law=pool.law_maker(
+                problem.sign, problem.target if problem.kind is Kind.HITTING else math.inf
+            ),
+            paths=pool.paths() if self.paths else None,
+            means=pool.means,
+        )
         return Result(
             event=str(problem.event),
             method=self.method,
@@ -90,18 +105,7 @@ class Study:
             mode=self.backend.mode,
             warnings=self.warnings(),
             stages=pool.stages(),
-            _kind=problem.kind.value,
-            _sign=problem.sign,
-            _threshold=float(problem.threshold),
-            _precision=precision,
-            _log_runs=pool.column("log_probability"),
-            _run_calls=pool.column("calls").astype(np.int64),
-            _durations=durations,
-            _make_law=pool.law_maker(
-                problem.sign, problem.target if problem.kind is Kind.HITTING else math.inf
-            ),
-            _paths=pool.paths() if self.paths else None,
-            _means=pool.means,
+            _record=record,
         )
 
     @property

@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from rarely.backends.references import reachable
-from rarely.io.results.layout import public
+from rarely.io.layout import public
 from rarely.libraries import is_library
 from rarely.models.executables.folders import Folder, Workspace
 

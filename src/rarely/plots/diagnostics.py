@@ -1,31 +1,62 @@
 """Why the number is right: how it settled, and how the particles fared on the way."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rarely.plots.drawing import ACCENT, MAIN, MUTED, axes, checked, legend, log_scale
-from rarely.results.grids import are_values
-from rarely.results.result import Result
+from rarely.results.curves import are_values
+from rarely.results.records import (
+    BaseResult,
+    record_of,
+)
 from rarely.results.variance import GROUPS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_POINTS = 400
 
 
-def convergence(result: Result, *, reference: float | None = None, ax: Any = None) -> Any:
-    """The estimate against the calls spent, pilot included, beside a `reference` probability.
+def convergence(result: BaseResult, *, reference: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the mean of the runs so far against the calls spent, pilot included.
 
-    The band is the final 95% interval, widened for the runs that had not yet been made.
+    The band is the final 95% interval, widened for the runs that had not yet been made. The line should
+    settle: a late jump means that one run carries much of the estimate.
+
+    Parameters
+    ----------
+    result : Result
+        From `estimate`.
+    reference : float, optional
+        A probability to mark, such as the exact one.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> walk = rarely.Markov(lambda x, t, rng: x + rng.standard_normal(len(x)), 0.0, mode="vectorized")
+    >>> event = rarely.Endpoint(walk, above=10.0, time=10)
+    >>> result = rarely.estimate(event, rarely.Genealogical(1000, alpha=1.0), runs=4, seed=1)
+    >>> rarely.plots.convergence(result, reference=7.8e-4).get_xlabel()
+    'calls'
     """
     checked(result)
     if result.log10 == -math.inf:
         raise ValueError("there is no estimate to follow, because the event was never reached")
-    ax, count = axes(ax), len(result._log_runs)
+    ax, count, record = axes(ax), len(result.runs), record_of(result)
     made = np.unique(np.linspace(1, count, _MOST_POINTS).round().astype(int))
-    pilot = result.calls - result._run_calls.sum()
-    calls = pilot + np.cumsum(result._run_calls)[made - 1]
-    means = (np.logaddexp.accumulate(result._log_runs)[made - 1] - np.log(made)) / math.log(10)
+    pilot = result.calls - record.run_calls.sum()
+    calls = pilot + np.cumsum(record.run_calls)[made - 1]
+    means = (np.logaddexp.accumulate(record.log_runs)[made - 1] - np.log(made)) / math.log(10)
     margins = np.outer(np.subtract(result.log10_interval(), result.log10), np.sqrt(count / made))
     # The first few of many runs say little, and would set the limits.
     shown = (made >= count / 50) & np.isfinite(means)
@@ -46,20 +77,37 @@ def convergence(result: Result, *, reference: float | None = None, ax: Any = Non
     return ax
 
 
-def levels(result: Result, *, ax: Any = None) -> Any:
-    """Level by level in the first run: how many independent ancestors are left, and the calls spent.
+def levels(result: BaseResult, *, ax: Axes | None = None) -> Axes:
+    """Draw, at each level of the first run, how many independent ancestors are left and the calls spent.
 
     Ancestors are counted in groups, so there are at most 64. A sudden fall shows where the guide misleads.
+
+    Parameters
+    ----------
+    result : Result
+        From `estimate`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> event = rarely.Static(3, lambda x: 2 * x[:, 0] + x[:, 2], above=8.0, mode="vectorized")
+    >>> result = rarely.estimate(event, rarely.AdaptiveSplitting(1000), runs=2, seed=1)
+    >>> rarely.plots.levels(result).get_ylabel()
+    'effective ancestors'
     """
     checked(result)
     if not len(stages := result.stages):
         raise ValueError(f"there are no levels to draw: {result.method!r} recorded none")
     ax, marker = axes(ax), "." if len(stages) <= 40 else None
     # A learned guide's stages need not rise in the score, and are then drawn by their number.
-    steps = np.diff(stages["level"])
-    in_order = ((steps > 0).all() or (steps < 0).all()) and are_values(
-        stages["level"], result._threshold
-    ).all()
+    steps, threshold = np.diff(stages["level"]), record_of(result).threshold
+    in_order = ((steps > 0).all() or (steps < 0).all()) and are_values(stages["level"], threshold).all()
     at = stages["level"] if in_order else np.arange(1, len(stages) + 1)
     (ancestors,) = ax.plot(at, stages["ancestors"], color=MAIN, marker=marker, linewidth=1.4)
     ax.xaxis.set_inverted(at[-1] < at[0])
@@ -74,7 +122,7 @@ def levels(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def _short(count: float, _: Any) -> str:
+def _short(count: float, _: object) -> str:
     for unit, size in (("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3)):
         if count >= size:
             return f"{count / size:g}{unit}"

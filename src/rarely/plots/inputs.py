@@ -1,24 +1,60 @@
 """For a static event: where it fails, and which inputs bring that about."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rarely import checks
 from rarely.plots.drawing import MAIN, axes, checked, literal
-from rarely.results.result import Result
+from rarely.problem import Kind
+from rarely.results.records import (
+    BaseResult,
+    record_of,
+    some_paths,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def samples(
-    result: Result, inputs: Sequence[int] | None = None, *, names: Sequence[str] | None = None, ax: Any = None
-) -> Any:
-    """The failing samples in two `inputs`, by default the two that matter most; areas follow weights.
+    result: BaseResult,
+    inputs: Sequence[int] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the failing inputs of a `Static` event. The area of each dot follows its weight.
 
-    One input gives a histogram. `names` has a name for every input.
+    Parameters
+    ----------
+    result : Result
+        From `estimate`, with `paths=`.
+    inputs : sequence of int, optional
+        The indices of two inputs, or of one for a histogram. By default, the two that matter most.
+    names : sequence of str, optional
+        A name for every input. By default `x[0]`, `x[1]` and so on.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> event = rarely.Static(3, lambda x: 2 * x[:, 0] + x[:, 2], above=8.0, mode="vectorized")
+    >>> result = rarely.estimate(event, rarely.AdaptiveSplitting(1000), runs=2, paths=100, seed=1)
+    >>> ax = rarely.plots.samples(result, names=["load", "idle", "wear"])
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('load', 'wear')
     """
     _check_static(result)
-    kept = result._some_paths()
+    kept = some_paths(result)
     points = np.array([np.ravel(path.states[-1]) for path in kept], float)
     weights, labels = np.array([path.weight for path in kept]), _labels(names, points.shape[1])
     if inputs is None:
@@ -33,13 +69,40 @@ def samples(
         distinct, which = np.unique(points[:, chosen], axis=0, return_inverse=True)
         areas = np.clip(14 * len(weights) * np.bincount(which.ravel(), weights), 1, 500)
         ax.margins(0.1)
-        ax.scatter(*distinct.T, s=areas, color=MAIN, alpha=0.5, linewidths=0)
+        ax.scatter(distinct[:, 0], distinct[:, 1], s=areas, color=MAIN, alpha=0.5, linewidths=0)
     ax.set(xlabel=labels[chosen[0]], ylabel=labels[chosen[1]] if len(chosen) == 2 else "share of failures")
     return ax
 
 
-def importance(result: Result, *, names: Sequence[str] | None = None, most: int = 12, ax: Any = None) -> Any:
-    """The shares of `result.importance`, for the `most` inputs that have the largest."""
+def importance(
+    result: BaseResult, *, names: Sequence[str] | None = None, most: int = 12, ax: Axes | None = None
+) -> Axes:
+    """Draw `Result.importance` as bars: each input's share in bringing a `Static` event about.
+
+    Parameters
+    ----------
+    result : Result
+        From `estimate`.
+    names : sequence of str, optional
+        A name for every input. By default `x[0]`, `x[1]` and so on.
+    most : int, default 12
+        How many inputs to show, the largest share first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> event = rarely.Static(3, lambda x: 2 * x[:, 0] + x[:, 2], above=8.0, mode="vectorized")
+    >>> result = rarely.estimate(event, rarely.AdaptiveSplitting(1000), runs=2, seed=1)
+    >>> ax = rarely.plots.importance(result, names=["load", "idle", "wear"])
+    >>> ax.get_yticklabels()[0].get_text()
+    'load'
+    """
     _check_static(result)
     shares, most = result.importance, checks.count("most", most)
     labels, ranked = _labels(names, len(shares)), _ranked(result)
@@ -54,13 +117,15 @@ def importance(result: Result, *, names: Sequence[str] | None = None, most: int 
     return ax
 
 
-def _check_static(result: Result) -> None:
+def _check_static(result: BaseResult) -> None:
     checked(result)
-    if result._kind != "Static":
-        raise ValueError(f"only a Static event has inputs, and this is a {result._kind} event")
+    if record_of(result).kind is not Kind.STATIC:
+        raise ValueError(
+            f"only a Static event has inputs, and this is a {record_of(result).kind.value} event"
+        )
 
 
-def _ranked(result: Result) -> np.ndarray:
+def _ranked(result: BaseResult) -> np.ndarray:
     return np.argsort(-result.importance, kind="stable")
 
 

@@ -1,18 +1,29 @@
 """Which plots a result has, and all of them in one figure."""
 
+from __future__ import annotations
+
 import math
 import textwrap
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rarely.plots import curves, diagnostics, inputs, trajectories
 from rarely.plots.drawing import ACCENT, checked, literal
-from rarely.results import grids
-from rarely.results.result import Result, scientific
+from rarely.problem import Kind
+from rarely.results.paths import lineage_of
+from rarely.results.records import (
+    BaseResult,
+    printed,
+    record_of,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Panel(NamedTuple):
-    draw: Callable[..., Any]
+    draw: Callable[..., Axes]
     title: str
     caption: str
 
@@ -49,15 +60,16 @@ _TREE = Panel(
 )
 
 
-def panels(result: Result) -> list[Panel]:
+def panels(result: BaseResult) -> list[Panel]:
     """The plots for which this result has something to show."""
-    is_static, has_paths = result._kind == "Static", bool(result._paths)
-    bins = len(grids.edges(result)) - 1
+    record = record_of(result)
+    is_static, has_paths = record.kind is Kind.STATIC, bool(record.paths)
+    bins = 0 if record.law is None else len(record.law.default_edges()) - 1
     has_curves, was_reached = bins > 0, result.log10 > -math.inf
-    has_inputs = is_static and "shift" in result._means
+    has_inputs = is_static and "shift" in record.means
     fits = {
         _TAIL: has_curves,
-        _DENSITY: bins > 2 and result._kind != "Hitting",
+        _DENSITY: bins > 2 and record.kind is not Kind.HITTING,
         _PATHS: has_paths and not is_static,
         _SAMPLES: has_paths and has_inputs,
         _IMPORTANCE: has_inputs,
@@ -68,17 +80,36 @@ def panels(result: Result) -> list[Panel]:
     return [panel for panel, fit in fits.items() if fit]
 
 
-def overview(result: Result) -> Any:
-    """A figure with the answer, its warnings, and every plot that fits the result."""
+def overview(result: BaseResult) -> Figure:
+    """Draw the answer, its warnings, and every plot that fits the result. `Result.plot` does the same.
+
+    Parameters
+    ----------
+    result : Result
+        From `estimate`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Examples
+    --------
+    >>> event = rarely.Static(3, lambda x: 2 * x[:, 0] + x[:, 2], above=8.0, mode="vectorized")
+    >>> result = rarely.estimate(event, rarely.AdaptiveSplitting(1000), runs=2, seed=1)
+    >>> figure = rarely.plots.overview(result)
+    >>> figure.axes[0].get_title("left")
+    'Tail'
+    """
     from matplotlib import pyplot
 
     checked(result)
     chosen = panels(result)
     columns = 3 if len(chosen) in (3, 5, 6) else 2
     rows, width = math.ceil(len(chosen) / columns), 50 * columns
-    low, high = map(scientific, result.log10_interval())
+    value, low, high = printed(result)
     lines = textwrap.wrap(result.event, width)
-    lines.append(f"probability {scientific(result.log10)}, 95% interval {low} to {high}")
+    lines.append(f"probability {value}, 95% interval {low} to {high}")
     doubts = [line for one in result.warnings for line in textwrap.wrap(f"NOT RELIABLE: {one}", width + 10)]
     height = 3.2 * rows + 0.25 * (len(lines) + len(doubts)) + 0.3
     figure = pyplot.figure(figsize=(4.4 * columns, height), layout="constrained")
@@ -90,6 +121,6 @@ def overview(result: Result) -> Any:
     return figure
 
 
-def _are_related(result: Result) -> bool:
-    roots = [(path._run, path._nodes[0]) for path in result._paths or ()]
+def _are_related(result: BaseResult) -> bool:
+    roots = [(one.run, one.nodes[0]) for one in map(lineage_of, record_of(result).paths or ())]
     return len(set(roots)) < len(roots)

@@ -1,4 +1,7 @@
-"""Reasons to distrust a pooled estimate. Each says what was seen and what to try."""
+"""Reasons to distrust an estimate: first the checks, which give a code of `flags`, then each code's text.
+
+A text says what was seen and what to try.
+"""
 
 import math
 
@@ -9,55 +12,55 @@ from rarely.results.intervals import Precision
 from rarely.results.pooling import MANY_RUNS, Pool
 from rarely.results.run import SMALL_EFFECTIVE_SIZE
 
-_FEW_WEIGHTS = 20.0
 ONLY_A_BOUND = "so the estimate is 0 and the interval gives only an upper bound."
+_FEW_WEIGHTS, _FEW_PATHS = 20.0, 5.0  # effective sample sizes
+_OF_THE_MODEL = ("unrepeatable", "hidden-state", "time-step")
 
 
 def doubts(pool: Pool, precision: Precision, sign: float, if_unreached: str = ONLY_A_BOUND) -> list[str]:
     """`if_unreached` says what follows for the answer if no run reached the event."""
-    # A note that one run in many makes is that run's bad luck, and shows in their spread.
-    found = [note for note, runs in pool.notes.items() if runs >= 0.1 * len(pool) and not _is_of_model(note)]
-    found += {recognised(note).flag: note for note in pool.notes if _is_of_model(note)}.values()
-    found = [note for note in found if recognised(note).flag not in OF_ONE_CALL]  # the study adds those
-    if not len(pool):
-        return found
+    notes, flag = _notes(pool), _flag(pool, precision)
+    if flag is None:
+        return notes
     if precision.log_value == -math.inf:
-        return [_never_reached(pool, sign, if_unreached), *found]
-    effective_size, run = precision.effective_size, pool.first[0]
-    if precision.trials:
-        return found
-    if run.independent and effective_size < _FEW_WEIGHTS and effective_size < len(pool) * run.particles / 2:
-        found.append(
-            Doubt(
-                "few-weights",
-                f"A few weights carry the estimate, about {effective_size:.1f} in effect, so larger ones "
-                "may have "
-                "been missed. Use more particles, or a proposal that is closer to the event and wider.",
-            )
-        )
-    elif len(pool) >= MANY_RUNS and (runs := _effective_runs(pool)) < SMALL_EFFECTIVE_SIZE:
-        found.append(
-            Doubt(
-                "few-runs",
-                f"A few runs carry the estimate, about {runs:.1f} of {len(pool):,}, so it may be far too "
-                "low. Use more particles in each run, or a better guide.",
-            )
-        )
-    elif effective_size < SMALL_EFFECTIVE_SIZE and precision.log_value < 0:
-        found.append(
-            Doubt(
-                "few-ancestors",
-                f"The genealogy has collapsed: the estimate descends from about {effective_size:.1f} "
-                "independent "
-                "ancestors, too few for an error bar. Use more particles or more runs, or a better guide.",
-            )
-        )
-    return found
+        return [Doubt(flag, _unreached_text(flag, pool, sign, if_unreached)), *notes]
+    size = _effective_runs(pool) if flag == "few-runs" else precision.effective_size
+    return [*notes, Doubt(flag, _TEXTS[flag].format(size=size, runs=len(pool)))]
 
 
-def _is_of_model(note: str) -> bool:
-    """Only a few runs are audited, and what they show holds for all."""
-    return recognised(note).flag in ("unrepeatable", "hidden-state", "time-step")
+def doubts_of_a_mean(effective_size: float) -> tuple[str, ...]:
+    if effective_size >= _FEW_PATHS:
+        return ()
+    return (Doubt("few-paths", _TEXTS["few-paths"].format(size=effective_size)),)
+
+
+def _flag(pool: Pool, precision: Precision) -> str | None:
+    """The code of what is wrong with the pooled estimate, if anything is."""
+    if not len(pool):
+        return None
+    if precision.log_value == -math.inf:
+        return "flat-score" if pool.highest == pool.lowest else "never-reached"
+    if precision.trials:  # the interval is exact
+        return None
+    size, run = precision.effective_size, pool.first[0]
+    if run.independent and size < min(_FEW_WEIGHTS, len(pool) * run.particles / 2):
+        return "few-weights"
+    if len(pool) >= MANY_RUNS and _effective_runs(pool) < SMALL_EFFECTIVE_SIZE:
+        return "few-runs"
+    if size < SMALL_EFFECTIVE_SIZE and precision.log_value < 0:
+        return "few-ancestors"
+    return None
+
+
+def _notes(pool: Pool) -> list[str]:
+    """Those of the runs' own warnings that hold for the pool."""
+    flags = {note: recognised(note).flag for note in pool.notes}
+    # A note that one run in many makes is that run's bad luck, and shows in their spread.
+    common = [note for note, runs in pool.notes.items() if runs >= 0.1 * len(pool)]
+    # Only a few runs are audited, and what they show of the model holds for all.
+    audited = {flag: note for note, flag in flags.items() if flag in _OF_THE_MODEL}
+    apart = {*audited, *OF_ONE_CALL}  # the study adds those of one call
+    return [*(note for note in common if flags[note] not in apart), *audited.values()]
 
 
 def _effective_runs(pool: Pool) -> float:
@@ -66,19 +69,29 @@ def _effective_runs(pool: Pool) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _never_reached(pool: Pool, sign: float, bound: str) -> Doubt:
-    if pool.highest < pool.lowest:
-        return Doubt("never-reached", f"The event was never reached, {bound}")
-    best, moved = f"{sign * pool.highest + 0.0:.8g}", "rose" if sign > 0 else "fell"
-    if pool.highest == pool.lowest:
-        return Doubt(
-            "flat-score",
-            f"The score never {moved}: it was {best} at best for every particle, {bound} Check the score, "
-            "or give one (or a guide) that grows on the way to the event. In a Hitting event, a start that "
-            "is already in `before` ends every path at once.",
+_TEXTS = {
+    "few-weights": "A few weights carry the estimate, about {size:.1f} in effect, so larger ones may have "
+    "been missed. Use more particles, or a proposal that is closer to the event and wider.",
+    "few-runs": "A few runs carry the estimate, about {size:.1f} of {runs:,}, so it may be far too low. "
+    "Use more particles in each run, or a better guide.",
+    "few-ancestors": "The genealogy has collapsed: the estimate descends from about {size:.1f} independent "
+    "ancestors, too few for an error bar. Use more particles or more runs, or a better guide.",
+    "few-paths": "only about {size:.1f} independent lines carry this mean. "
+    "Use more runs, particles or paths.",
+}
+
+
+def _unreached_text(flag: str, pool: Pool, sign: float, bound: str) -> str:
+    if pool.highest < pool.lowest:  # no score was recorded
+        return f"The event was never reached, {bound}"
+    best = f"{sign * pool.highest + 0.0:.8g}"
+    if flag == "flat-score":
+        return (
+            f"The score never {'rose' if sign > 0 else 'fell'}: it was {best} at best for every particle, "
+            f"{bound} Check the score, or give one (or a guide) that grows on the way to the event. In a "
+            "Hitting event, a start that is already in `before` ends every path at once."
         )
-    return Doubt(
-        "never-reached",
+    return (
         f"The event was never reached: the {'highest' if sign > 0 else 'lowest'} score seen was {best}, "
-        f"{bound} Check that the threshold can be reached, or use more particles or a better guide.",
+        f"{bound} Check that the threshold can be reached, or use more particles or a better guide."
     )

@@ -1,24 +1,29 @@
-"""From a variance to a confidence interval."""
+"""From a variance to a confidence interval.
+
+A splitting estimate is a product of many factors, and so nearly lognormal. With the relative variance v, its
+log has the variance s^2 = log(1 + v), and the interval is estimate * exp(s^2 / 2 +- t s), where t is a
+quantile of Student's law. Plain Monte Carlo gets the exact interval of Clopper and Pearson (1934).
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from rarely import checks
+from rarely.results.variance import Values
+
+# In standard deviations of a normal law: where an interval that has no formula is tabulated.
+REACHES = np.arange(1, 301) / 50
 
 
-def quantile_of_t(degrees: Any, confidence: float) -> Any:
+def quantile_of_t(degrees: Values, confidence: float) -> np.ndarray:
     return special.stdtrit(degrees, 0.5 + checks.fraction("confidence", confidence) / 2)
 
 
-def log_margins(variance: Any, degrees: Any, confidence: float) -> tuple[Any, Any]:
-    """How far an interval reaches under and over the log of an unbiased estimate.
-
-    A product of many factors is nearly lognormal: its log is symmetric, and low by half its variance.
-    """
+def log_margins(variance: Values, degrees: Values, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """How far an interval reaches under and over the log of an unbiased estimate."""
     spread = np.log1p(variance)
     reach = quantile_of_t(degrees, confidence) * np.sqrt(spread)
     shift = np.minimum(spread, reach) / 2

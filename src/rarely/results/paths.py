@@ -1,8 +1,8 @@
 """Trajectories given the event: a bounded, unbiased sample of all the weighted hits of all runs.
 
 Each hit gets the priority weight / uniform, and those of highest priority are kept. A kept path whose
-weight is under the best priority that was left out takes that as its weight (Duffield, Lund and Thorup
-2007). Samples of this kind merge, so runs are pooled by their weight.
+weight is under the best priority that was left out takes that as its weight (priority sampling; Duffield,
+Lund and Thorup 2007). Samples of this kind merge, so runs are pooled by their weight.
 """
 
 import math
@@ -14,15 +14,50 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """One trajectory, the start first. The weights of a result's paths sum to 1."""
+    """One trajectory that leads to the event, as kept in `Result.paths`.
+
+    The paths are a weighted sample, so use `weight` in every average, or let `Result.expect` do so.
+
+    Attributes
+    ----------
+    times : numpy.ndarray
+        The time of each point, the start first.
+    states : numpy.ndarray
+        The state at each time, along the first axis. For a `Static` event, the last is the failing input.
+    weight : float
+        The share of the event's probability that this path stands for. A result's weights sum to 1.
+    scores : numpy.ndarray
+        The score at each time.
+
+    Examples
+    --------
+    >>> walk = rarely.Markov(lambda x, t, rng: x + rng.standard_normal(len(x)), 0.0, mode="vectorized")
+    >>> event = rarely.Endpoint(walk, above=10.0, time=10)
+    >>> result = rarely.estimate(event, rarely.Genealogical(2000, alpha=1.0), runs=4, paths=50, seed=1)
+    >>> path = result.paths[0]
+    >>> len(path.times), float(path.states[0]), bool(path.scores[-1] >= 10.0)
+    (11, 0.0, True)
+    """
 
     times: np.ndarray
     states: np.ndarray
     weight: float
     scores: np.ndarray
-    _nodes: np.ndarray = field(repr=False)  # equal within a run where two paths share a state
+    _nodes: np.ndarray = field(repr=False)
     _run: int = field(default=0, repr=False)
-    _group: int = field(default=0, repr=False)  # paths of different runs or groups are independent
+    _group: int = field(default=0, repr=False)
+
+
+class Lineage(NamedTuple):
+    """Where a path lies in the genealogy. Paths of different runs or groups are independent."""
+
+    nodes: np.ndarray  # one a point; equal, within a run, where two paths share a state
+    run: int
+    group: int
+
+
+def lineage_of(path: Path) -> Lineage:
+    return Lineage(path._nodes, path._run, path._group)
 
 
 class Candidate(NamedTuple):

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -33,6 +32,8 @@ NUMBERS = (
 
 
 class Pool:
+    """The runs of one method so far."""
+
     def __init__(self, target: float, wanted_paths: int = 0) -> None:
         self.target, self.wanted_paths = target, wanted_paths
         self.caution = 1.0  # a factor on the variance: see GuidedSplitting
@@ -83,7 +84,7 @@ class Pool:
     def precision(self) -> Precision:
         if not self._numbers:
             return Precision(-math.inf, math.inf, math.inf, 0.0, 0.0)
-        logs, variances, freedoms, concentrations, fourths, ceilings, _ = np.array(self._numbers).T
+        logs, variances, run_degrees, concentrations, fourths, ceilings, _ = np.array(self._numbers).T
         count, model = len(logs), self.first[0]
         trials = count * model.particles
         log_ceiling = float(np.logaddexp.reduce(ceilings)) - 2 * math.log(count)
@@ -97,9 +98,9 @@ class Pool:
             return Precision(exact, variance, math.inf, self.hits, log_ceiling, self.hits, trials)
         if model.independent and trials > 1:
             variance = (concentration - 1 / trials) * trials / (trials - 1)
-            degrees = degrees_of_freedom(concentration, shares**4 @ fourths, trials)
+            degrees = float(degrees_of_freedom(concentration, shares**4 @ fourths, trials))
         else:
-            variance, degrees = _spread(shares, variances, freedoms)
+            variance, degrees = _spread(shares, variances, run_degrees)
         # Where every particle gave the same, the few that would not have are still to be allowed for.
         least = (2 / trials) ** 2 if variance < 1e-20 else 0.0
         return Precision(
@@ -139,7 +140,7 @@ class Pool:
                 outcomes.absorb(run.outcomes)
         if outcomes.is_empty:
             return None
-        return partial(_mean_law, outcomes, count, sizes, drift, sign, self.target, covered_to)
+        return partial(mean_law, outcomes, count, sizes, drift, sign, self.target, covered_to)
 
     def paths(self) -> tuple[paths.Path, ...]:
         kept = paths.weighted(self._candidates, self.wanted_paths)
@@ -149,10 +150,10 @@ class Pool:
         return self.first[0].stages if self.first else np.empty(0, STAGE)
 
 
-def _mean_law(outcomes: Outcomes, runs: int, *description: Any) -> Law:
+def mean_law(outcomes: Outcomes, runs: int, sizes: np.ndarray, *description: float) -> Law:
     total = outcomes.sketch()
     assert total is not None
-    return Law(Sketch(total.knots, total.log_scales - math.log(runs), total.masses), *description)
+    return Law(Sketch(total.knots, total.log_scales - math.log(runs), total.masses), sizes, *description)
 
 
 def _shares(logs: np.ndarray) -> tuple[np.ndarray, float]:
@@ -160,14 +161,15 @@ def _shares(logs: np.ndarray) -> tuple[np.ndarray, float]:
     return weights / weights.sum(), float(logs.max() + math.log(weights.sum()))
 
 
-def _spread(shares: np.ndarray, variances: np.ndarray, freedoms: np.ndarray) -> tuple[float, float]:
+def _spread(shares: np.ndarray, variances: np.ndarray, run_degrees: np.ndarray) -> tuple[float, float]:
+    """The relative variance and its degrees of freedom. An F test says if the runs disagree too much."""
     count = len(shares)
-    between = group_spread(shares, np.full(count, 1 / count))
+    between, between_degrees = map(float, group_spread(shares, np.full(count, 1 / count)))
     if count >= MANY_RUNS:
-        return between
+        return between, between_degrees
     parts = shares**2 * variances
     within = parts.sum()
-    degrees = within**2 / (parts**2 @ (1 / freedoms)) if within > 1e-100 else freedoms.sum()
-    if count > 1 and between[0] > within * special.fdtri(count - 1, degrees, 0.99):
-        return between
+    degrees = within**2 / (parts**2 @ (1 / run_degrees)) if within > 1e-100 else run_degrees.sum()
+    if count > 1 and between > within * special.fdtri(count - 1, degrees, 0.99):
+        return between, between_degrees
     return within, degrees

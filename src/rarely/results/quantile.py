@@ -6,8 +6,7 @@ import numpy as np
 from scipy import special
 
 from rarely.results.curves import Law
-from rarely.results.estimate import REACHES
-from rarely.results.intervals import log_margins, unseen_count
+from rarely.results.intervals import REACHES, log_margins, unseen_count
 
 _NEAR = 3.0  # in the log of the probability: every method knows the tail this far from its threshold
 _KNOWN = 0.1  # the relative variance up to which a tail is worth extending
@@ -36,9 +35,9 @@ class InverseTail:
     def bounds(self, log_probability: float) -> np.ndarray:
         """The two ends of the interval, a row each, for each of `REACHES`."""
         found = self.nearest(log_probability)
-        points = self._law._points(np.array([self._law.sign * found]), None, False)
+        points = self._law.points(np.array([self._law.sign * found]))
         confidences = special.erf(REACHES / math.sqrt(2))
-        margins = [log_margins(points.variances[0], points.freedoms[0], one) for one in confidences]
+        margins = [log_margins(points.variances[0], points.degrees_of_freedom[0], one) for one in confidences]
         low, high = self.score(log_probability - np.array(margins).T)
         return np.array([np.minimum(low, found), np.maximum(high, found)])
 
@@ -51,7 +50,7 @@ class InverseTail:
         """Is this probability near that of the result's own threshold, or else of the next score to it?"""
         target, found = self._law.target, float(self.score(log_probability))
         between = (min(target, found) < self._scores) & (self._scores < max(target, found))
-        close = abs(self._law._log_tail(target) - log_probability) < _NEAR
+        close = abs(self._law.log_tail(target) - log_probability) < _NEAR
         return math.isfinite(found) and (close or not between.any())
 
     def guess(self, log_probability: float, *, past: bool) -> float:
@@ -59,7 +58,7 @@ class InverseTail:
         knots, logs = self._scores[::2], self._logs[::2]
         if log_probability > logs[0]:
             return float(knots[0] - (knots[len(knots) // 2] - knots[0]) * (logs[0] < -0.05))
-        known = self._law._points(self._law.sign * knots, None, False).variances < _KNOWN
+        known = self._law.points(self._law.sign * knots).variances < _KNOWN
         last = max(np.flatnonzero(known | (knots <= self._law.target)), default=0)
         first_past = int(np.searchsorted(-logs, -log_probability, side="right"))
         if first_past <= last:

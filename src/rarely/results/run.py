@@ -21,11 +21,11 @@ class Run:
     particles: int
     independent: bool
     hits: int | None  # of plain Monte Carlo
-    drift: float
-    shares: np.ndarray
+    drift: float  # see `variance.without_drift`
+    shares: np.ndarray  # of the estimate, by group
     durations: np.ndarray  # by group: the mean clock of its hits, times its share
     log_ceiling: float  # the weight of the highest outcome
-    lowest: float
+    lowest: float  # this and `highest` are outcomes, times the event's sign
     highest: float
     calls: int
     propagations: int

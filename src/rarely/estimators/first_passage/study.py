@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from rarely.answers import Estimate
 from rarely.errors import ModelError, PathTooLong, WorkStopped
 from rarely.estimators.first_passage.cycles import Cycles, free_steps, measure_cycles
 from rarely.estimators.first_passage.direct import INSTANT, NeverEnds, WholePaths
@@ -22,7 +23,7 @@ from rarely.methods.method import Method
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.settling import Settled, Unsettled, changes_by, settle
 from rarely.parallel.progress import supervised
-from rarely.results.estimate import Estimate, weighted_mean
+from rarely.results.records import EstimateRecord, weighted_mean
 from rarely.smc.engine import Engine
 from rarely.smc.lookahead import Lookahead
 from rarely.tuning.lookahead import lookahead_weights
@@ -262,6 +263,5 @@ class FirstPassageStudy:
             str(self.event),
             notes,
             *cost,
-            _degrees_of_freedom=degrees_of_freedom,
-            _lognormal=True,
+            _record=EstimateRecord(degrees_of_freedom=degrees_of_freedom, lognormal=True),
         )

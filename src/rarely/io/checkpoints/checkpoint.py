@@ -16,6 +16,7 @@ from typing import Any
 
 from rarely.estimators.stopping import DEFAULT_RTOL, Goal
 from rarely.factory import PILOT, RUNS
+from rarely.io.atomic import check_writable, write_atomically
 from rarely.io.checkpoints import identity, label, records, schema
 from rarely.io.checkpoints.identity import digest, parts_of
 from rarely.io.checkpoints.journal import FILES, SHARE, Journal, unwritable
@@ -23,9 +24,8 @@ from rarely.io.checkpoints.lock import Lock
 from rarely.io.checkpoints.memory import Memory, Tally
 from rarely.io.checkpoints.starvation import should_tune_again
 from rarely.io.checkpoints.strays import numbered
+from rarely.io.layout import check_fields
 from rarely.io.results import methods
-from rarely.io.results.atomic import check_writable, write_atomically
-from rarely.io.results.layout import check_fields
 from rarely.methods.method import Method
 from rarely.models.executables.folders import Workspace, remove
 from rarely.models.executables.program import Program

@@ -28,7 +28,7 @@ import numpy as np
 from rarely.backends.references import references
 from rarely.io.checkpoints import schema
 from rarely.io.checkpoints.strays import is_litter
-from rarely.io.results.layout import later_arguments, public
+from rarely.io.layout import later_arguments, public
 from rarely.libraries import is_library
 from rarely.models.executables.folders import files_in
 from rarely.models.executables.program import Executable, Program

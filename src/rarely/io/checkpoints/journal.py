@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from rarely.io.checkpoints import records, schema
 from rarely.io.checkpoints.strays import numbered
-from rarely.io.results.layout import check_fields
+from rarely.io.layout import check_fields
 from rarely.models.executables.folders import Workspace
 
 FILES = "#-#.bin"

@@ -7,11 +7,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from rarely.io.atomic import write_atomically
 from rarely.io.checkpoints import identity, schema
 from rarely.io.checkpoints.identity import CODE, OURS, Parts
 from rarely.io.checkpoints.strays import is_stray
-from rarely.io.results.atomic import write_atomically
-from rarely.io.results.layout import check_fields
+from rarely.io.layout import check_fields
 
 NAME = "study.json"
 FORMAT, VERSION = "rarely checkpoint", 1

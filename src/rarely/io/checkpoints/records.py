@@ -17,7 +17,7 @@ import numpy as np
 
 from rarely.flags import Doubt, restored
 from rarely.io.checkpoints import schema
-from rarely.io.results.layout import check_fields
+from rarely.io.layout import check_fields
 from rarely.io.serialization import pack, unpack
 from rarely.models.executables.folders import Workspace
 from rarely.results.pooling import NUMBERS, Pool

@@ -15,7 +15,7 @@ from rarely.backends.protocol import Propagated, Propagation, Tempering, Trace
 from rarely.estimators.first_passage.cycles import Origin
 from rarely.estimators.first_passage.direct import WholePaths
 from rarely.events import Passage
-from rarely.io.results.layout import Layout
+from rarely.io.layout import Layout
 from rarely.io.results.schema import METHODS, SKETCH
 from rarely.results.paths import Candidate, Path
 from rarely.results.pooling import Pool

@@ -1,30 +1,32 @@
-"""Results and estimates as files. The root group is for people and xarray; the rest is for `load`."""
+"""Results and estimates as files. The root group is for people and xarray; the rest is for `read`."""
 
 import json
-import os
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rarely.flags import codes_of, restored
-from rarely.io.results import methods, netcdf, paths, schema
-from rarely.io.results.atomic import FilePath
+from rarely.io.atomic import FilePath
+from rarely.io.results import methods, netcdf, schema
 from rarely.io.results.netcdf import Contents
-from rarely.results import grids
-from rarely.results.estimate import Estimate
-from rarely.results.result import Result
+from rarely.io.results.states import add_states, read_states
+from rarely.problem import Kind
+from rarely.results.curves import BaseCurve, Law, columns_of
+from rarely.results.paths import Path, lineage_of
+from rarely.results.records import BaseEstimate, BaseResult, EstimateRecord, ResultRecord, record_of
 from rarely.results.run import STAGE
 
 
-def save(answer: Result | Estimate, path: FilePath) -> None:
+def write(answer: BaseResult | BaseEstimate, path: FilePath) -> None:
     contents = Contents()
-    if isinstance(answer, Result):
+    if isinstance(answer, BaseResult):
         _add_result(contents, answer)
     else:
         _add_estimate(contents, answer)
     contents.add("relative_error", answer.relative_error, meaning="standard error over the estimate")
-    contents.add("interval", answer.interval(), "bound", "95% interval")
+    contents.add("interval", np.array(answer.interval()), "bound", "95% interval")
     contents.add("reliable", np.int8(answer.reliable))
     contents.add("calls", np.int64(answer.calls))
     contents.add("seconds", float(answer.seconds))
@@ -34,15 +36,12 @@ def save(answer: Result | Estimate, path: FilePath) -> None:
         "method": repr(answer.method),
         "method_json": methods.to_json(answer.method),
         "seed": json.dumps(answer.seed),  # as text, for it may have any number of bits
-        "versions": json.dumps(answer._versions),
+        "versions": json.dumps(record_of(answer).versions),
     }
     netcdf.write(contents, path)
 
 
-def load(path: FilePath) -> Any:
-    """The `Result` or `Estimate` that `save` wrote. It needs no model, and runs no code from the file."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be the name of a file, not {path!r}")
+def read(path: FilePath) -> BaseResult | BaseEstimate:
     contents = netcdf.read(path)
     try:
         texts = contents.texts
@@ -67,97 +66,123 @@ def _read_warnings(texts: dict[str, str]) -> tuple[str, ...]:
     )
 
 
-def _add_result(contents: Contents, result: Result) -> None:
-    direction = "above" if result._sign > 0 else "below"
+def _add_result(contents: Contents, result: BaseResult) -> None:
+    record = record_of(result)
     contents.texts |= {
         "event": result.event,
-        "kind": result._kind,
-        "direction": direction,
+        "kind": record.kind.value,
+        "direction": "above" if record.sign > 0 else "below",
         "mode": result.mode,
     }
     contents.add("probability", result.probability)
     contents.add("log10", result.log10, meaning="log10 of the probability")
-    contents.add("threshold", result._threshold)
+    contents.add("threshold", record.threshold)
     contents.add("runs", result.runs, "run", "each run's estimate")
-    contents.add("run_calls", result._run_calls, "run")
+    contents.add("run_calls", record.run_calls, "run")
     for name in schema.STAGES:
         contents.add(f"stage_{name}", result.stages[name], "stage")
-    contents.add("pool/log_runs", result._log_runs, "run")
-    contents.add("pool/durations", result._durations)
-    _add_fields(contents, "precision/", schema.PRECISION.stored(result._precision))
-    for name, mean in result._means.items():
+    contents.add("pool/log_runs", record.log_runs, "run")
+    contents.add("pool/durations", record.durations)
+    _add_fields(contents, "precision/", schema.PRECISION.stored(record.precision))
+    for name, mean in record.means.items():
         contents.add(f"means/{name}", mean)
-    if result._law is not None:
-        _add_fields(contents, "law/", schema.LAW.stored(result._law))
-        _add_fields(contents, "sketch/", schema.SKETCH.stored(result._law.sketch))
-        _add_curves(contents, result)
-    if result._paths is not None:
-        paths.add_paths(contents, result._paths)
+    if record.law is not None:
+        _add_fields(contents, "law/", schema.LAW.stored(record.law))
+        _add_fields(contents, "sketch/", schema.SKETCH.stored(record.law.sketch))
+        _add_curves(contents, record.law)
+    if record.paths is not None:
+        _add_paths(contents, record.paths)
 
 
-def _read_result(contents: Contents, common: dict[str, Any]) -> Result:
+def _read_result(contents: Contents, common: dict[str, Any]) -> BaseResult:
     texts, stages, law = contents.texts, contents.under("stage_"), contents.under("law/")
     make_law = None
     if law:
         make_law = partial(
             schema.LAW.kind, schema.SKETCH.built(contents.under("sketch/")), **schema.LAW.read(law)
         )
-    columns = [stages[name] for name in schema.STAGES]
-    return Result(
-        event=texts["event"],
-        mode=texts["mode"],
-        stages=np.asarray(np.rec.fromarrays(columns, STAGE)),
-        _kind=texts["kind"],
-        _sign={"above": 1.0, "below": -1.0}[texts["direction"]],
-        _threshold=contents["threshold"],
-        _precision=schema.PRECISION.built(contents.under("precision/")),
-        _log_runs=contents["pool/log_runs"],
-        _run_calls=contents["run_calls"],
-        _durations=contents["pool/durations"],
-        _make_law=make_law,
-        _paths=paths.read_paths(contents) if "path_length" in contents.arrays else None,
-        _means=contents.under("means/"),
-        _versions=json.loads(contents.texts["versions"]),
-        **common,
+    record = ResultRecord(
+        kind=Kind(texts["kind"]),
+        sign={"above": 1.0, "below": -1.0}[texts["direction"]],
+        threshold=contents["threshold"],
+        precision=schema.PRECISION.built(contents.under("precision/")),
+        log_runs=contents["pool/log_runs"],
+        run_calls=contents["run_calls"],
+        durations=contents["pool/durations"],
+        make_law=make_law,
+        paths=_read_paths(contents) if "path_length" in contents.arrays else None,
+        means=contents.under("means/"),
+        versions=json.loads(texts["versions"]),
+    )
+    table = np.asarray(np.rec.fromarrays([stages[name] for name in schema.STAGES], STAGE))
+    return BaseResult(event=texts["event"], mode=texts["mode"], stages=table, _record=record, **common)
+
+
+def _add_paths(contents: Contents, paths: Sequence[Path]) -> None:
+    """All their points end to end, with the length of each path (a contiguous ragged array)."""
+    lengths = np.array([len(path.times) for path in paths], np.int64)
+    contents.add("path_length", lengths, "path", "how many points each path has")
+    if not paths:
+        return
+    contents.add("path_weight", [path.weight for path in paths], "path", "weight, given the event")
+    contents.add("point_path", np.repeat(np.arange(len(paths)), lengths), "point", "the path of each point")
+    contents.add("time", np.concatenate([path.times for path in paths]), "point")
+    contents.add("score", np.concatenate([path.scores for path in paths]), "point")
+    contents.add("lineage/node", np.concatenate([lineage_of(path).nodes for path in paths]), "point")
+    contents.add("lineage/run", [lineage_of(path).run for path in paths], "path")
+    contents.add("lineage/group", [lineage_of(path).group for path in paths], "path")
+    add_states(contents, [path.states for path in paths])
+
+
+def _read_paths(contents: Contents) -> tuple[Path, ...]:
+    if not len(lengths := contents["path_length"]):
+        return ()
+    columns = contents["time"], read_states(contents), contents["score"], contents["lineage/node"]
+    times, batches, scores, nodes = (np.split(column, np.cumsum(lengths)[:-1]) for column in columns)
+    weights, runs, groups = (
+        contents[name].tolist() for name in ("path_weight", "lineage/run", "lineage/group")
+    )
+    rows = zip(times, batches, weights, scores, nodes, runs, groups, strict=True)
+    return tuple(
+        Path(times, batch, weight, scores, _nodes=nodes, _run=run, _group=group)
+        for times, batch, weight, scores, nodes, run, group in rows
     )
 
 
-def _add_curves(contents: Contents, result: Result) -> None:
-    at, edges = grids.thresholds(result), grids.edges(result)
-    if len(at):
-        _add_curve(contents, result.tail(at))
-    if len(edges):
-        _add_curve(contents, result.density(edges))
+def _add_curves(contents: Contents, law: Law) -> None:
+    if len(at := law.default_thresholds()):
+        _add_curve(contents, law.tail(at))
+    if len(edges := law.default_edges()):
+        _add_curve(contents, law.density(edges))
 
 
-def _add_curve(contents: Contents, curve: Any) -> None:
+def _add_curve(contents: Contents, curve: BaseCurve) -> None:
     axis = f"{curve.kind}_at"
     contents.add(axis, curve.at, axis, "score")
-    for name, column in curve._columns().items():
+    for name, column in columns_of(curve).items():
         contents.add(curve.kind if name == "values" else f"{curve.kind}_{name}", column, axis)
 
 
-def _add_estimate(contents: Contents, estimate: Estimate) -> None:
+def _add_estimate(contents: Contents, estimate: BaseEstimate) -> None:
+    record = record_of(estimate)
     contents.texts |= {"description": estimate.description, "kind": "Estimate"}
     contents.add("value", estimate.value)
     contents.add("error", estimate.error, meaning="standard error")
-    contents.add("precision/freedom", estimate._degrees_of_freedom)
-    contents.add("precision/lognormal", np.int8(estimate._lognormal))
-    if estimate._bounds is not None:
-        contents.add("precision/bounds", estimate._bounds)
+    contents.add("precision/freedom", record.degrees_of_freedom)
+    contents.add("precision/lognormal", np.int8(record.lognormal))
+    if record.bounds is not None:
+        contents.add("precision/bounds", record.bounds)
 
 
-def _read_estimate(contents: Contents, common: dict[str, Any]) -> Estimate:
-    return Estimate(
-        contents["value"],
-        contents["error"],
-        contents.texts.get("description", ""),
-        _degrees_of_freedom=contents["precision/freedom"],
-        _lognormal=bool(contents["precision/lognormal"]),
-        _bounds=contents.arrays.get("precision/bounds"),
-        _versions=json.loads(contents.texts["versions"]),
-        **common,
+def _read_estimate(contents: Contents, common: dict[str, Any]) -> BaseEstimate:
+    record = EstimateRecord(
+        degrees_of_freedom=contents["precision/freedom"],
+        lognormal=bool(contents["precision/lognormal"]),
+        bounds=contents.arrays.get("precision/bounds"),
+        versions=json.loads(contents.texts["versions"]),
     )
+    description = contents.texts.get("description", "")
+    return BaseEstimate(contents["value"], contents["error"], description, _record=record, **common)
 
 
 def _add_fields(contents: Contents, prefix: str, fields: dict[str, Any]) -> None:

@@ -6,11 +6,10 @@ A method that holds anything else, such as a user's function, comes back as a `R
 
 import json
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rarely.io.results.layout import later_arguments, public
+from rarely.io.layout import later_arguments, public
 from rarely.io.results.schema import METHODS
 
 
@@ -24,7 +23,7 @@ class RecordedMethod:
         return self.text
 
 
-def to_json(method: Any) -> str:
+def to_json(method: object) -> str:
     if method is None:
         return "null"
     try:
@@ -33,7 +32,7 @@ def to_json(method: Any) -> str:
         return json.dumps({"text": repr(method)})
 
 
-def from_json(text: str) -> Any:
+def from_json(text: str) -> object:
     if (record := json.loads(text)) is None:
         return None
     try:
@@ -42,13 +41,13 @@ def from_json(text: str) -> Any:
         return RecordedMethod(record["text"])
 
 
-def _allowed(name: str) -> Any:
+def _allowed(name: str) -> type:
     if name not in METHODS:
         raise TypeError(f"{name} is not a part of a method")
     return public(name)
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: object) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, int | float | str):
@@ -61,7 +60,7 @@ def _encoded(value: Any) -> Any:
     return {"class": name, "fields": {field: _encoded(part) for field, part in given.items()}}
 
 
-def _decoded(value: Any) -> Any:
+def _decoded(value: object) -> object:
     if isinstance(value, list):
         return tuple(_decoded(part) for part in value)
     if isinstance(value, dict):

@@ -15,8 +15,9 @@ from typing import Any
 
 import h5netcdf
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rarely.io.results.atomic import FilePath, write_atomically
+from rarely.io.atomic import FilePath, write_atomically
 
 FORMAT, VERSION = "rarely result", 1
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -34,7 +35,7 @@ class Contents:
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     meanings: dict[str, str] = field(default_factory=dict)
 
-    def add(self, name: str, values: Any, dimensions: str = "", meaning: str = "") -> None:
+    def add(self, name: str, values: ArrayLike, dimensions: str = "", meaning: str = "") -> None:
         """Axes beyond those that `dimensions` names get names of their own."""
         self.arrays[name] = array = np.asarray(values)
         named = dimensions.split()
@@ -105,7 +106,9 @@ def _image(path: FilePath) -> io.BytesIO:
     return io.BytesIO(data)
 
 
-def _write_array(file: Any, path: str, array: np.ndarray, dimensions: tuple[str, ...], meaning: str) -> None:
+def _write_array(
+    file: h5netcdf.Group, path: str, array: np.ndarray, dimensions: tuple[str, ...], meaning: str
+) -> None:
     group, _, name = path.rpartition("/")
     if group:
         file = file.groups[group] if group in file.groups else file.create_group(group)
@@ -122,7 +125,7 @@ def _write_array(file: Any, path: str, array: np.ndarray, dimensions: tuple[str,
         variable.attrs["long_name"] = meaning
 
 
-def _read_arrays(group: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+def _read_arrays(group: h5netcdf.Group, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
     for name, variable in group.variables.items():
         yield prefix + name, np.asarray(variable[...])
     for name, inner in group.groups.items():

@@ -5,7 +5,7 @@ The strings are the format, and never change. When an attribute is renamed, only
 
 import numpy as np
 
-from rarely.io.results.layout import Layout
+from rarely.io.layout import Layout
 from rarely.results.curves import Law
 from rarely.results.intervals import Precision
 from rarely.results.sketch import Sketch

@@ -46,7 +46,7 @@ def check_fields(
             raise ValueError(f"its {name} is {stored[name]!r:.60}")
 
 
-def _is_of(value: Any, kind: Any) -> bool:
+def _is_of(value: object, kind: Any) -> bool:
     origin, parts = get_origin(kind), get_args(kind)
     if origin is UnionType:
         return any(_is_of(value, part) for part in parts)
