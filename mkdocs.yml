@@ -7,6 +7,28 @@ use_directory_urls: false
 validation:
   omitted_files: warn
   anchors: warn
+extra_css: [style.css]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 80
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_source: false
+            show_attribute_values: false
 nav:
   - A first estimate: index.md
   - Describing your model: models.md
@@ -23,8 +45,17 @@ nav:
       - Coverage: validation.md
       - The papers, redrawn: papers.md
   - Reference:
-      - The interface: interface.md
+      - What is public: interface.md
+      - Models and events: reference/models.md
+      - Estimators: reference/estimators.md
+      - Methods: reference/methods.md
+      - Results and errors: reference/results.md
+      - rarely.plots: reference/plots.md
+      - rarely.theory: reference/theory.md
+      - rarely.gallery: reference/gallery.md
+  - Details:
       - Limits: limits.md
       - Result files: files.md
       - Theory: theory.md
+      - Bibliography: bibliography.md
       - Architecture: architecture.md

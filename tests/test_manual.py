@@ -1,4 +1,4 @@
-"""The manual's examples run, its pages build, and its interface page is complete."""
+"""The manual's examples run, its pages build, and its reference is complete."""
 
 import math
 import re
@@ -10,6 +10,7 @@ import matplotlib
 import pytest
 from scipy import stats
 from statistics_help import assert_right
+from test_docstrings import EVERYTHING
 
 import rarely
 
@@ -68,13 +69,9 @@ def test_the_examples_run_and_find_their_events(page, estimates, tmp_path, monke
         assert_right(results[0], exact, resolves=resolves)
 
 
-def test_the_pages_build_with_no_broken_link(tmp_path):
+def test_the_pages_build_and_the_reference_has_every_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert built.returncode == 0, built.stderr
-
-
-def test_every_public_name_is_on_the_interface_page():
-    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
-    members = [name for kind in (rarely.Result, rarely.Estimate, rarely.Curve) for name in dir(kind)]
-    assert [name for name in [*rarely.__all__, *members] if name[0] != "_" and f"`{name}`" not in page] == []
+    reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
+    assert [name for name in EVERYTHING if f'id="rarely.{name}"' not in reference] == []
