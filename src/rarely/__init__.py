@@ -6,7 +6,11 @@ Each name is loaded when it is first used, so importing the package costs next t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rarely import pickles
+
 __version__ = "0.1.0"
+
+pickles.install()
 
 _HOMES = {
     "AdaptiveSplitting": "methods.adaptive_splitting",
