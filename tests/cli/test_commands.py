@@ -201,10 +201,19 @@ def test_frames_come_back_from_a_worker(command):
 
 
 @pytest.mark.slow
-def test_compiled_code_has_no_frames_and_says_how_to_get_them(command):
+def test_a_failure_in_compiled_code_shows_the_line(command):
     scalar = STUDY.replace("x.shape", "").replace("vectorized", "compiled")
     Path("study.py").write_text(scalar.replace("0.3", "0.3 * (1 // int(x < 6))"), "utf-8")
     code, _, said = command("run", "study.py")
+    assert code == 1 and "step failed" in said and "line 4, in step" in said
+
+
+@pytest.mark.slow
+def test_a_compiled_failure_that_cannot_be_repeated_says_how_to_get_the_line(command):
+    scalar = STUDY.replace("x.shape", "").replace("vectorized", "compiled")
+    seldom_failing = "0.3 * (1 // int(abs(rng.random() - 0.3) > 1e-6))"
+    Path("study.py").write_text(scalar.replace("0.3", seldom_failing), "utf-8")
+    code, _, said = command("run", "study.py", "--rtol", "0.001", "--seed", "1")
     assert code == 1 and "step failed" in said and 'mode="python" shows the line' in said
 
 

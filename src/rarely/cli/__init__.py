@@ -1,11 +1,11 @@
-"""The `rarely` command."""
+"""The `rarely` command: run a study file, show or report a saved result, plan, or solve a gallery problem."""
 
 import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
 from rarely.cli import arguments
 from rarely.cli.arguments import ERROR, INTERRUPTED
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _carry_out(options: Any) -> int:
+def _carry_out(options: Namespace) -> int:
     # Imported here, so that --help does not wait for NumPy.
     from rarely.cli import commands, failures
     from rarely.errors import ReliabilityWarning

@@ -1,17 +1,19 @@
 """One function a command. Each returns the exit code."""
 
+from __future__ import annotations
+
 import math
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import rarely
-from rarely.cli import members, output
+from rarely.answers import Estimate, Result
+from rarely.cli import output
 from rarely.cli.arguments import SOUND, UNRELIABLE
 from rarely.cli.study import opened_study
 from rarely.io.atomic import check_writable
@@ -19,6 +21,7 @@ from rarely.results.records import scientific
 
 _FOR_ESTIMATE = ("rtol", "runs", "max_seconds", "max_calls", "seed", "paths", "workers", "checkpoint")
 _CONNECTING_SECONDS = 10
+Answer = Result | Estimate
 
 
 def run(options: Namespace) -> int:
@@ -61,7 +64,7 @@ def plan(options: Namespace) -> int:
         options.budget or options.plain_budget,
         thresholds=options.thresholds,
     )
-    print(output.as_json(members.of_plan(design)) if options.json else design)
+    print(output.as_json(output.members_of_plan(design)) if options.json else design)
     return SOUND
 
 
@@ -73,7 +76,7 @@ def _list_gallery(options: Namespace) -> int:
             )
     problems = [rarely.gallery.get(name) for name in rarely.gallery.names()]
     if options.json:
-        print(output.as_json([members.of_problem(problem) for problem in problems]))
+        print(output.as_json([output.members_of_problem(problem) for problem in problems]))
         return SOUND
     width = max(len(problem.name) for problem in problems)
     for problem in problems:
@@ -83,14 +86,14 @@ def _list_gallery(options: Namespace) -> int:
     return SOUND
 
 
-def _solved(solve: Callable[..., Any], options: Namespace) -> Any:
+def _solved(solve: Callable[..., Answer], options: Namespace) -> Answer:
     given = {name: value for name in _FOR_ESTIMATE if (value := getattr(options, name)) is not None}
     with nullcontext() if options.scheduler is None else _dask_client(options.scheduler) as client:
         return solve(**given) if client is None else solve(**given, executor=client)
 
 
 @contextmanager
-def _dask_client(address: str) -> Iterator[Any]:
+def _dask_client(address: str) -> Iterator[object]:
     if not address.strip():
         raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786")
     try:
@@ -115,7 +118,9 @@ def _check_out(out: str | Path | None, **others: str | None) -> None:
     check_writable(out)
 
 
-def _deliver(result: Any, options: Namespace, remark: str = "", more: dict[str, Any] | None = None) -> int:
+def _deliver(
+    result: Answer, options: Namespace, remark: str = "", more: Mapping[str, object] | None = None
+) -> int:
     """The result is printed though saving fails, and saved though printing fails."""
     try:
         if options.out is not None:
@@ -127,23 +132,28 @@ def _deliver(result: Any, options: Namespace, remark: str = "", more: dict[str, 
     return code
 
 
-def _present(result: Any, as_json: bool, remark: str = "", more: dict[str, Any] | None = None) -> int:
-    if isinstance(result, rarely.Estimate) and result.seed is not None:
+def _present(
+    result: Answer, as_json: bool, remark: str = "", more: Mapping[str, object] | None = None
+) -> int:
+    if isinstance(result, Estimate) and result.seed is not None:
         remark = (
             f"\n{'cost':<14}{result.calls:,} calls in {result.seconds:.3g} s (seed {result.seed}){remark}"
         )
-    print(output.as_json(members.of(result) | (more or {})) if as_json else f"{result}{remark}", flush=True)
+    print(
+        output.as_json(output.members_of(result) | dict(more or {})) if as_json else f"{result}{remark}",
+        flush=True,
+    )
     return _code(result)
 
 
-def _code(result: Any) -> int:
+def _code(result: Answer) -> int:
     return SOUND if result.reliable else UNRELIABLE
 
 
-def _beside_exact(result: Any, problem: Any) -> str:
+def _beside_exact(result: Answer, problem: rarely.gallery.Problem) -> str:
     if problem.exact_log10 is None:
         return ""
-    if isinstance(result, rarely.Result):
+    if isinstance(result, Result):
         low, high = result.log10_interval()
     else:
         low, high = (math.log10(end) if end > 0 else -math.inf for end in result.interval())

@@ -5,7 +5,6 @@ import sys
 import sysconfig
 import traceback
 from pathlib import Path
-from typing import Any
 
 import rarely
 from rarely.errors import ModelError
@@ -14,6 +13,7 @@ from rarely.parallel.tasks import WorkerTraceback
 _FORESEEN = (ValueError, TypeError, OSError, ModelError, MemoryError)
 _FRAME = re.compile(r'^  File "(.+)", line (\d+), in (.+)$', re.MULTILINE)
 _PACKAGE = Path(rarely.__file__).parent
+_COMPILED = _PACKAGE / "backends" / "numba"
 _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 
 
@@ -34,7 +34,9 @@ def explained(error: Exception) -> str:
     )
 
 
-def show_warning(message: Any, category: Any, filename: str, lineno: int, *_: Any, **__: Any) -> None:
+def show_warning(
+    message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: object, **__: object
+) -> None:
     place = f"{filename}:{lineno}: " if _is_users(filename) else ""
     print(f"rarely: warning: {place}{message}", file=sys.stderr)
 
@@ -52,7 +54,9 @@ def _users_frames(error: BaseException) -> list[traceback.FrameSummary]:
 
 def _is_from_compiled_code(error: Exception) -> bool:
     frames = traceback.extract_tb(error.__cause__.__traceback__) if error.__cause__ else []
-    return isinstance(error, ModelError) and any("compiled" in frame.filename for frame in frames[:1])
+    return (
+        isinstance(error, ModelError) and bool(frames) and Path(frames[0].filename).is_relative_to(_COMPILED)
+    )
 
 
 def _is_users(filename: str) -> bool:

@@ -1,4 +1,6 @@
-"""Standard output that holds strict JSON and nothing else."""
+"""What --json writes: the members of each object under their own names, as strict JSON and nothing else."""
+
+from __future__ import annotations
 
 import json
 import math
@@ -10,13 +12,63 @@ from typing import Any
 
 import numpy as np
 
+import rarely
 
-def as_json(value: Any) -> str:
+
+def members_of(answer: rarely.Result | rarely.Estimate) -> dict[str, object]:
+    return _of_result(answer) if isinstance(answer, rarely.Result) else _of_estimate(answer) | _cost(answer)
+
+
+def members_of_plan(plan: rarely.Plan) -> dict[str, object]:
+    names = "probability budget thresholds level_probability factor particles relative_error"
+    return _named(plan, names)
+
+
+def members_of_problem(problem: rarely.gallery.Problem) -> dict[str, object]:
+    return _named(problem, "name summary source exact exact_log10")
+
+
+def _of_result(result: rarely.Result) -> dict[str, object]:
+    duration, paths = _if_any(result, "duration"), _if_any(result, "paths")
+    return {
+        **_named(result, "event probability log10 relative_error"),
+        "interval": result.interval(),
+        "log10_interval": result.log10_interval(),
+        **_named(result, "reliable warnings runs mode"),
+        "flags": sorted(result.flags),
+        **_cost(result),
+        "duration": duration and _of_estimate(duration),
+        "importance": _if_any(result, "importance"),
+        "paths": paths and [_named(path, "weight times scores states") for path in paths],
+    }
+
+
+def _of_estimate(estimate: rarely.Estimate) -> dict[str, object]:
+    named = _named(estimate, "description value error relative_error reliable warnings")
+    return named | {"flags": sorted(estimate.flags), "interval": estimate.interval()}
+
+
+def _cost(answer: rarely.Result | rarely.Estimate) -> dict[str, object]:
+    return _named(answer, "calls seconds seed") | {"method": answer.method and repr(answer.method)}
+
+
+def _named(owner: object, names: str) -> dict[str, object]:
+    return {name: getattr(owner, name) for name in names.split()}
+
+
+def _if_any(result: rarely.Result, name: str) -> Any:
+    try:
+        return getattr(result, name)
+    except ValueError:  # not for this kind of event, or not for these runs
+        return None
+
+
+def as_json(value: object) -> str:
     """JSON has no infinity and no NaN, so they become null. A complex number becomes a pair."""
     return json.dumps(_plain(value), allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     match value:

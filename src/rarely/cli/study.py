@@ -18,6 +18,8 @@ _NAME = "__study__"
 
 
 class Study(NamedTuple):
+    """What the file defines under these names. `estimate` checks them."""
+
     event: Any
     method: Any
 
