@@ -18,9 +18,7 @@ import rarely
 NOT_YET = {
     "AdaptiveSplitting",
     "Bump",
-    "Curve",
     "Diffusion",
-    "Estimate",
     "FixedEffort",
     "FixedSplitting",
     "Genealogical",
@@ -32,16 +30,11 @@ NOT_YET = {
     "Markov",
     "MonteCarlo",
     "NormalMixture",
-    "Path",
     "Restart",
-    "Result",
-    "combine",
     "estimate",
-    "load",
     "mean_time",
     "quantile",
     "step_bias",
-    "plots",
 }
 SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 
@@ -109,7 +102,11 @@ def test_functions_describe_exactly_their_parameters():
 
 
 def test_functions_say_what_they_return():
-    giving = [name for name, one in FUNCTIONS.items() if inspect.signature(one).return_annotation is not None]
+    giving = [
+        name
+        for name, one in FUNCTIONS.items()
+        if inspect.signature(one).return_annotation not in (None, "None")
+    ]
     assert [name for name in giving if "Returns" not in sections(FUNCTIONS[name])] == []
 
 
