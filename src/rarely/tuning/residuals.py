@@ -1,4 +1,9 @@
-"""Small regressions that take up only what the data clearly show."""
+"""Small regressions that take up only what the data clearly show.
+
+The monotone cubic is not SciPy's `PchipInterpolator`, whose harmonic-mean slopes do not reproduce a parabola:
+the log committor under normal noise is close to one, and the error would add up over the slices. A call of
+SciPy's also costs over three times as much, and its import as much as a whole small estimate.
+"""
 
 import numpy as np
 
@@ -68,7 +73,7 @@ class Residuals:
         means, noises, pieces = np.empty(len(x)), np.empty(len(x)), np.searchsorted(self._edges, x)
         for piece in np.unique(pieces):
             (values, shares), inside = self._laws[piece], pieces == piece
-            ahead = _smoothly(slope * x[inside, None] + values, knots, logs)
+            ahead = _monotone_cubic(slope * x[inside, None] + values, knots, logs)
             best = ahead.max(axis=1)
             committors = np.exp(ahead - best[:, None])
             means[inside] = best + np.log(committors @ shares)
@@ -76,8 +81,8 @@ class Residuals:
         return means, noises
 
 
-def _smoothly(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Cubic pieces that do not overshoot (Fritsch and Carlson 1980).
+def _monotone_cubic(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Cubic pieces with three-point slopes, limited so as not to overshoot (Fritsch and Carlson 1980).
 
     Straight ones would lose a little at every slice, and over hundreds that bends the guide.
     """
