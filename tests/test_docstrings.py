@@ -16,21 +16,9 @@ import rarely
 
 # These still have a docstring of the older kind.
 NOT_YET = {
-    "AdaptiveSplitting",
-    "Bump",
     "Diffusion",
-    "FixedEffort",
-    "FixedSplitting",
-    "Genealogical",
-    "GuidedSplitting",
-    "ImportanceSampling",
     "Jump",
-    "LastParticle",
-    "LearnedGuide",
     "Markov",
-    "MonteCarlo",
-    "NormalMixture",
-    "Restart",
     "estimate",
     "mean_time",
     "quantile",

@@ -13,8 +13,9 @@ from rarely import checks
 from rarely.results.pooling import Pool
 from rarely.results.sketch import located
 from rarely.results.variance import eve_indices
-from rarely.smc.accumulator import Accumulator
-from rarely.smc.resampling import SCHEMES, resample, systematic
+from rarely.smc.engine import BaseEngine
+from rarely.smc.observers import Observers
+from rarely.smc.resampling import SCHEMES, draw_ancestors, systematic
 
 quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 weights = (
@@ -36,7 +37,7 @@ anything = st.one_of(
 @quick
 @given(weights, st.integers(1, 200), st.sampled_from(SCHEMES), st.integers(0, 99))
 def test_parents_are_in_order_and_have_weight(weights, count, scheme, seed):
-    parents = resample(weights, count, scheme, np.random.default_rng(seed)).parents
+    parents = draw_ancestors(weights, count, scheme, np.random.default_rng(seed))[0]
     assert len(parents) == count and (np.diff(parents) >= 0).all() and (weights[parents] > 0).all()
 
 
@@ -60,11 +61,11 @@ def pooled(runs, shift=0.0):
     """Each run is a list of the log weights of its hits, among 30 particles."""
     pool = Pool(0.0)
     for logs in runs:
-        accumulator = Accumulator(
-            SimpleNamespace(problem=SimpleNamespace(target=0.0), calls=1, propagations=1), 30
+        observers = Observers(
+            BaseEngine(SimpleNamespace(target=0.0, sign=1.0, guide=None), None, np.random.SeedSequence(0)), 30
         )
-        accumulator.gain(np.array(logs) + shift, eve_indices(30)[: len(logs)])
-        pool.add(accumulator.close())
+        observers.probability.add(np.array(logs) + shift, eve_indices(30)[: len(logs)])
+        pool.add(observers.record())
     return pool.precision()
 
 

@@ -25,9 +25,9 @@ _HOMES = {
     "Genealogical": "methods.genealogical",
     "GuidedSplitting": "methods.guided_splitting",
     "Hitting": "events",
-    "ImportanceSampling": "methods.monte_carlo",
+    "ImportanceSampling": "methods.importance_sampling",
     "Jump": "models.dynamic",
-    "LastParticle": "methods.adaptive_splitting",
+    "LastParticle": "methods.last_particle",
     "LearnedGuide": "methods.learned_guide",
     "Markov": "models.dynamic",
     "ModelError": "errors",
@@ -75,15 +75,15 @@ if TYPE_CHECKING:
     from rarely.events import Static as Static
     from rarely.events import SteadyState as SteadyState
     from rarely.methods.adaptive_splitting import AdaptiveSplitting as AdaptiveSplitting
-    from rarely.methods.adaptive_splitting import LastParticle as LastParticle
     from rarely.methods.fixed_effort import FixedEffort as FixedEffort
     from rarely.methods.fixed_splitting import FixedSplitting as FixedSplitting
     from rarely.methods.genealogical import Genealogical as Genealogical
     from rarely.methods.guided_splitting import GuidedSplitting as GuidedSplitting
+    from rarely.methods.importance_sampling import ImportanceSampling as ImportanceSampling
+    from rarely.methods.last_particle import LastParticle as LastParticle
     from rarely.methods.learned_guide import LearnedGuide as LearnedGuide
     from rarely.methods.mixture import Bump as Bump
     from rarely.methods.mixture import NormalMixture as NormalMixture
-    from rarely.methods.monte_carlo import ImportanceSampling as ImportanceSampling
     from rarely.methods.monte_carlo import MonteCarlo as MonteCarlo
     from rarely.methods.restart import Restart as Restart
     from rarely.models.dynamic import Diffusion as Diffusion

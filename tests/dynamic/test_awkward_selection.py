@@ -118,7 +118,7 @@ def test_rounding_never_picks_a_particle_without_weight(weights, offset):
 def test_each_particle_expects_its_share_of_copies(scheme):
     weights, rng = np.array([0.5, 0.0, 2.2, 0.7, 1.6]), np.random.default_rng(1)
     copies = [
-        np.bincount(selection.resample(weights, 5, scheme, rng).parents, minlength=5) for _ in range(4000)
+        np.bincount(selection.draw_ancestors(weights, 5, scheme, rng)[0], minlength=5) for _ in range(4000)
     ]
     for column, weight in zip(np.transpose(copies), weights, strict=True):
         assert_mean(column, weight)

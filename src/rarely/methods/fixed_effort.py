@@ -1,31 +1,59 @@
-"""Splitting with fixed levels and a fixed number of particles (Cérou, Del Moral, Le Gland and Lezaud 2006).
+"""Multilevel splitting with fixed levels and fixed effort (Cérou, Del Moral, Le Gland and Lezaud 2006).
 
-Each particle runs until it reaches the next level or fails, and then all are replaced by copies of those
-that got there. The product of the shares that got there is an unbiased estimate. If none does, it is 0.
+Each of N particles runs until it reaches the next level or fails, and then all are replaced by copies of
+the N_k that got there. The product of the N_k / N is an unbiased estimate. If none gets there, it is 0.
+With a perfect guide, the relative variance is the sum of (1 - p_k) / (N p_k), where p_k = E N_k / N.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from rarely import checks
 from rarely.factory import EngineFactory
-from rarely.methods.method import Hybrid, heights, just_under, ordered_levels
-from rarely.methods.subset import Subset
-from rarely.methods.subset_pilot import survey_for
-from rarely.problem import Kind, StaticProblem
-from rarely.results.run import Run
-from rarely.results.variance import eve_indices
-from rarely.smc.accumulator import Accumulator
-from rarely.smc.resampling import Drawn, keep_or_redraw, resample
+from rarely.methods.levels import checked_levels, guide_levels, just_under
+from rarely.methods.method import Algorithm, Hybrid
+from rarely.methods.subset import subset_simulation
+from rarely.methods.subset_pilot import pilot_tail
+from rarely.problem import Kind, Problem
+from rarely.results.weights import exponentiate
+from rarely.smc.engine import Engine
+from rarely.smc.loop import Stage, run_stages
+from rarely.smc.observers import Observers
+from rarely.smc.population import EXTINCT, Population, Selection, start
+from rarely.smc.resampling import draw_ancestors, keep_or_redraw
 
 
 @dataclass(frozen=True, repr=False)
 class FixedEffort(Hybrid):
-    """`selection="keep"` replaces only the particles that failed; `"redraw"` draws them all afresh."""
+    """Splitting at levels that you give, with the same number of particles at each.
+
+    Every particle runs until it reaches the next level or fails, and the failures are replaced by copies of
+    the others. The estimate is the product of the shares that passed each level (Cérou, Del Moral, Le Gland
+    and Lezaud 2006). For a `Static` event, this is subset simulation (Au and Beck 2001).
+
+    Parameters
+    ----------
+    particles : int
+        The size of the population.
+    levels : sequence of float
+        Increasing values of the guide. Without a guide they are scores, in order toward the threshold. Aim
+        for a fifth to a half of the particles passing each.
+    selection : {"keep", "redraw"}, default "keep"
+        Replace only the particles that failed, or draw them all afresh from those that passed.
+    proposal : callable, optional
+        Move the particles by this, as in `ImportanceSampling`. Not for `Static` events.
+
+    Examples
+    --------
+    >>> step = lambda x, t, rng: x - 0.5 + rng.standard_normal(len(x))
+    >>> event = rarely.Hitting(rarely.Markov(step, 0.0, mode="vectorized"), above=9.0, before=-2.0)
+    >>> method = rarely.FixedEffort(2000, levels=[1.5, 3, 4.5, 6, 7.5])
+    >>> 4e-5 < rarely.estimate(event, method, runs=4, seed=1).probability < 9e-5
+    True
+    """
 
     levels: tuple[float, ...]
     selection: str = "keep"
@@ -34,56 +62,51 @@ class FixedEffort(Hybrid):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("levels", ordered_levels(self.levels))
+        self._set("levels", checked_levels(self.levels))
         checks.choice("selection", self.selection, ("keep", "redraw"))
 
-    def _check(self, problem: Any) -> None:
+    def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        heights(self.levels, problem)
+        guide_levels(self.levels, problem)
 
-    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
-        if not isinstance(factory.problem, StaticProblem):
+    def _prepare(self, factory: EngineFactory) -> Algorithm:
+        if factory.problem.kind is not Kind.STATIC:
             return self._run
-        levels, survey = (
-            just_under(heights(self.levels, factory.problem)),
-            survey_for(factory, self.particles),
+        levels = just_under(guide_levels(self.levels, factory.problem)).tolist()
+        pilot = pilot_tail(factory, self.particles)
+        return subset_simulation(self.particles, levels, pilot, redraw=self.selection == "redraw")
+
+    def _run(self, engine: Engine, observers: Observers) -> None:
+        levels = guide_levels(self.levels, engine.problem)
+        resamplers = [None, *(partial(self._select, observers, level) for level in levels.tolist())]
+        highs = [*just_under(levels).tolist(), math.inf]
+        schedule = [Stage(resampler, high=high) for resampler, high in zip(resamplers, highs, strict=True)]
+        # A particle that hits has passed all the levels to come, and is copied like the others.
+        run_stages(
+            engine,
+            observers,
+            start(engine, self.particles),
+            schedule,
+            count_at_end=True,
+            likelihood_ratios=self.proposal is not None,
         )
-        return (Subset.over(levels, self.particles, survey, redraw=self.selection == "redraw"))._run
 
-    def _run(self, engine: Any) -> Run:
-        count = self.particles
-        accumulator, groups, log_weight = Accumulator(engine, count), eve_indices(count), -math.log(count)
-        particles, parents = engine.start(count), None
-        for level in heights(self.levels, engine.problem):
-            particles = engine.advance(particles, parents, high=just_under(level))
-            failed = np.flatnonzero(particles.failed)
-            accumulator.seen(
-                particles.tally[failed], log_weight + particles.log_ratio[failed], groups[failed]
-            )
-            weights, log_unit = _weights(particles, plain=self.proposal is None)
-            if not weights.any():
-                return accumulator.close()
-            parents, independent = self._select(weights, engine.rng)
-            particles.log_ratio[:] = 0.0
-            groups, log_weight = groups[parents], log_weight + log_unit + math.log(weights.mean())
-            accumulator.redrawn(independent)
-            accumulator.least_variance += (
-                len(failed) / (count * (count - len(failed))) * (self.proposal is None)
-            )
-            accumulator.stage(engine.shown_level(level), log_weight + math.log(count), groups)
-        accumulator.end(engine.advance(particles, parents), log_weight, groups)
-        return accumulator.close()
-
-    def _select(self, weights: np.ndarray, rng: np.random.Generator) -> Drawn:
+    def _select(
+        self, observers: Observers, level: float, population: Population, rng: np.random.Generator
+    ) -> Selection:
+        """Resample those that reached the level by their weights, which only a proposal makes unequal."""
+        count, particles, shares = self.particles, population.particles, population.log_weights.copy()
+        failed = np.flatnonzero(particles.failed)
+        observers.tail.add(particles.tally[failed], shares[failed], population.eves[failed])
+        shares[failed] = -math.inf
+        if (log_unit := exponentiate(shares)) == -math.inf:
+            return EXTINCT
         if self.selection == "keep":
-            return keep_or_redraw(weights, rng)
-        return resample(weights, len(weights), "multinomial", rng)
-
-
-def _weights(particles: Any, plain: bool) -> tuple[np.ndarray, float]:
-    """1 for reaching the level; under a proposal, the likelihood ratio, with the log of its unit."""
-    if plain:
-        return (~particles.failed).astype(float), 0.0
-    logs = np.where(particles.failed, -math.inf, particles.log_ratio)
-    unit = logs.max(initial=-1e300)
-    return np.exp(logs - unit), unit
+            ancestors, independent = keep_or_redraw(shares, rng)
+        else:
+            ancestors, independent = draw_ancestors(shares, count, "multinomial", rng)
+        if self.proposal is None:
+            observers.probability.least_variance += len(failed) / (count * (count - len(failed)))
+        log_weight = log_unit + math.log(shares.sum() / count)
+        passed = level, log_weight + math.log(count)
+        return Selection(ancestors, np.full(count, log_weight), independent, passed)

@@ -1,39 +1,67 @@
-"""Splitting by fixed factors (Lagnoux 2006).
+"""Splitting by fixed factors (Lagnoux 2006), with optional Russian roulette (Kahn and Harris 1951).
 
 A path that reaches level k goes on as R_k paths, and each hit counts 1 / (N R_1 ... R_M). The trees of
 the N roots are independent. With roulette, a path that falls under the level before the one where it
-was split survives with chance 1 / R and weighs R times more, so little time goes to likely failures.
-
-The trees are walked depth first, a chunk of paths at a time, so memory does not depend on their size.
+was split survives with probability 1 / R and weighs R times more, so little time goes to likely failures.
 """
 
 import math
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarely import checks
-from rarely.backends.particles import Particles
-from rarely.methods.method import Hybrid, heights, just_under, ordered_levels
-from rarely.methods.planned import planned_levels
-from rarely.problem import Kind
-from rarely.results.run import Run
-from rarely.results.variance import eve_indices
-from rarely.smc.accumulator import Accumulator
+from rarely.methods.levels import (
+    Factors,
+    checked_factors,
+    checked_levels,
+    factors_for,
+    guide_levels,
+    just_under,
+)
+from rarely.methods.method import Hybrid
+from rarely.methods.rounding import significant
+from rarely.problem import Kind, Problem
+from rarely.results.records import BaseResult, record_of
+from rarely.smc.branching import GrowthLimit, Trees
+from rarely.smc.engine import Engine
+from rarely.smc.observers import Observers
+from rarely.smc.population import Population, chunks, start
 from rarely.smc.resampling import randomly_rounded
-
-MOST_PATHS = 10**9  # at one level, where that is also over MOST_PATHS_A_ROOT
-MOST_PATHS_A_ROOT = 10**3
+from rarely.theory.design import Plan
 
 
 @dataclass(frozen=True, repr=False)
 class FixedSplitting(Hybrid):
-    """`particles` counts the roots. `factors` is one number or one a level, whole or not."""
+    """Splitting by factors that you give, for a `Hitting` event (Lagnoux 2006).
+
+    A path that reaches a level goes on as several, which share its weight. The trees that grow from the
+    roots are independent of each other, and their size is random.
+
+    Parameters
+    ----------
+    particles : int
+        The number of roots. Their trees need not fit in memory.
+    levels : sequence of float
+        Increasing values of the guide. Without a guide they are scores, in order toward the threshold.
+    factors : float or sequence of float
+        Into how many paths one is split, at every level or at each. A fraction is rounded at random. A
+        factor should be about 1 over the probability of passing from one level to the next.
+    roulette : bool, default False
+        Russian roulette: thin the paths that fall back a level, by the factor that they were split by.
+    proposal : callable, optional
+        Move the particles by this, as in `ImportanceSampling`.
+
+    Examples
+    --------
+    >>> step = lambda x, t, rng: x - 0.5 + rng.standard_normal(len(x))
+    >>> event = rarely.Hitting(rarely.Markov(step, 0.0, mode="vectorized"), above=9.0, before=-2.0)
+    >>> method = rarely.FixedSplitting(5000, levels=[1.5, 3, 4.5, 6, 7.5], factors=4.5)
+    >>> 4e-5 < rarely.estimate(event, method, runs=2, seed=1).probability < 9e-5
+    True
+    """
 
     levels: tuple[float, ...]
-    factors: Any
+    factors: Factors
     roulette: bool = False
 
     _kinds = (Kind.HITTING,)
@@ -41,119 +69,74 @@ class FixedSplitting(Hybrid):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("levels", ordered_levels(self.levels))
+        self._set("levels", checked_levels(self.levels))
         self._set("factors", checked_factors(self.factors, self.levels))
         if not isinstance(self.roulette, bool | np.bool_):
             raise TypeError(f"roulette must be True or False, not {self.roulette!r}")
 
     @classmethod
-    def from_plan(cls, plan: Any, pilot: Any) -> "FixedSplitting":
-        """A `plan`'s design, with levels from the tail of a `pilot` result. The event must have no guide."""
-        levels, factors = planned_levels(plan, pilot)
-        return cls(plan.particles, levels, factors)
+    def from_plan(cls, plan: Plan, pilot: BaseResult) -> "FixedSplitting":
+        """The method that carries out a plan, with levels at equal steps down a measured tail.
 
-    def _check(self, problem: Any) -> None:
+        Parameters
+        ----------
+        plan : Plan
+            From `plan`: the number of roots and of levels.
+        pilot : Result
+            A rough estimate of the same `Hitting` event, which must have no guide.
+
+        Returns
+        -------
+        FixedSplitting
+            Each factor is 1 over the probability of its own stage. Where the score moves in steps, levels
+            that coincide count once.
+        """
+        return cls(plan.particles, *_planned(plan, pilot))
+
+    def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        factors_for(self.factors, heights(self.levels, problem))
+        factors_for(self.factors, guide_levels(self.levels, problem))
 
-    def _run(self, engine: Any) -> Run:
-        levels = heights(self.levels, engine.problem)
+    def _run(self, engine: Engine, observers: Observers) -> None:
+        levels = guide_levels(self.levels, engine.problem)
         factors = factors_for(self.factors, levels)
-        # Each of these has an entry for every depth: the number of levels that a path has been split at.
+        # Each of these has an entry for every depth.
         highs = np.append(just_under(levels), math.inf)
         lows = np.append([-math.inf] * 2, levels if self.roulette else levels - math.inf)
         log_weights = -np.cumsum(np.log(np.append(self.particles, factors)))
-        accumulator, census = Accumulator(engine, self.particles), Census(self.particles, factors)
-        for first in range(0, self.particles, engine.chunk):
-            count = min(engine.chunk, self.particles - first)
-            roots, groups = engine.start(count), eve_indices(self.particles, first, count)
-            accumulator.seen(roots.tally.copy(), np.full(count, log_weights[0]), groups)
-            backlog = Backlog(engine.chunk)
-            backlog.push(Waiting(roots, np.zeros(count, np.int64), groups, np.ones(count, np.int64)))
-            while backlog:
-                source, parents, depths, groups = backlog.pop()
-                moved = engine.advance(source, parents, low=lows[depths], high=highs[depths])
-                weights, hits = log_weights[depths] + moved.log_ratio, np.flatnonzero(moved.hit)
-                accumulator.rise(source.tally[parents], moved.tally, weights, groups)
-                accumulator.hit(moved, hits, weights[hits], groups[hits])
-                going = np.flatnonzero(moved.undecided)
-                rose = moved.guide[going] > highs[depths[going]]
-                census.count(depths, depths[going[rose]])
+        trees, limit = Trees(engine, lows, highs), GrowthLimit(self.particles, factors)
+        for chunk in chunks(engine, self.particles):
+            roots = start(engine, self.particles, chunk)
+            observers.tail.follow_maxima(roots)
+            trees.push(roots.particles, np.zeros(len(chunk), np.int64), chunk, np.ones(len(chunk), np.int64))
+            for source, ancestors, particles, depths, eves in trees.segments():
+                population = Population(particles, log_weights[depths] + particles.log_ratio, eves)
+                observers.moved(source, ancestors, population)
+                observers.hit(population.take(np.flatnonzero(particles.hit)))
+                going = np.flatnonzero(particles.undecided)  # each has risen a level, or fallen
+                rose = particles.guide[going] > highs[depths[going]]
+                limit.check(depths, depths[going[rose]])
                 crossed = factors[depths[going] - ~rose]
                 copies = randomly_rounded(np.where(rose, crossed, 1 / crossed), engine.rng)
-                backlog.push(Waiting(moved.take(going), depths[going] + 2 * rose - 1, groups[going], copies))
-        return accumulator.close()
+                trees.push(particles.take(going), depths[going] + 2 * rose - 1, eves[going], copies)
 
 
-def checked_factors(factors: Any, levels: tuple[float, ...]) -> Any:
-    checked = (
-        checks.number("factors", factors) if isinstance(factors, Real) else checks.numbers("factors", factors)
-    )
-    if not 1 <= np.min(checked, initial=1) <= np.max(checked, initial=1) <= MOST_PATHS:
-        raise ValueError(f"factors must be at least 1 and at most {MOST_PATHS:,}, not {factors!r}")
-    if isinstance(checked, tuple) and len(checked) not in (len(levels), len(levels) - 1):
-        raise ValueError(f"factors must be one number, or one for each of the {len(levels)} levels")
-    return checked
-
-
-def factors_for(factors: Any, levels: np.ndarray) -> np.ndarray:
-    """One for each intermediate level."""
-    if isinstance(factors, tuple) and len(factors) < len(levels):
-        raise ValueError(f"factors must be one number, or one for each of the {len(levels)} levels")
-    return np.array(factors[: len(levels)] if isinstance(factors, tuple) else [factors] * len(levels), float)
-
-
-class Waiting(NamedTuple):
-    particles: Particles
-    depths: np.ndarray
-    groups: np.ndarray
-    copies: np.ndarray  # still to be made of each
-
-
-class Backlog:
-    """Paths that wait for their copies to be followed, the latest first."""
-
-    def __init__(self, chunk: int) -> None:
-        self._chunk = chunk
-        self._stack: list[Waiting] = []
-
-    def __bool__(self) -> bool:
-        return bool(self._stack)
-
-    def push(self, waiting: Waiting) -> None:
-        if waiting.copies.any():
-            self._stack.append(waiting)
-
-    def pop(self) -> tuple[Particles, np.ndarray, np.ndarray, np.ndarray]:
-        """Up to a chunk of copies: their source, and the parent, depth and group of each."""
-        taken = [self._stack.pop()]
-        while self._stack and sum(part.copies.sum() for part in taken) < self._chunk // 2:
-            taken.append(self._stack.pop())
-        source = Particles.joined([part.particles for part in taken])
-        depths, groups, copies = (np.concatenate([part[column] for part in taken]) for column in (1, 2, 3))
-        now = np.diff(np.minimum(np.cumsum(copies), self._chunk), prepend=0)
-        if len(later := np.flatnonzero(copies > now)):
-            self.push(Waiting(source.take(later), depths[later], groups[later], (copies - now)[later]))
-        parents = np.repeat(np.arange(len(now)), now)
-        return source, parents, depths[parents], groups[parents]
-
-
-class Census:
-    """Foresees the size of the trees from the share of paths that has passed each level so far."""
-
-    def __init__(self, roots: int, factors: np.ndarray) -> None:
-        self._roots, self._factors = roots, factors
-        self._started, self._passed = np.zeros((2, len(factors) + 1))
-
-    def count(self, started: np.ndarray, passed: np.ndarray) -> None:
-        self._started += np.bincount(started, minlength=len(self._started))
-        self._passed += np.bincount(passed, minlength=len(self._passed))
-        # A cautious share, so that a few lucky paths raise no alarm.
-        shares = np.maximum(self._passed - 3 * np.sqrt(self._passed), 1e-300) / np.maximum(self._started, 1)
-        log_growth = np.cumsum(np.log(shares[:-1] * self._factors)).max(initial=0.0)
-        if log_growth > math.log(max(MOST_PATHS_A_ROOT, MOST_PATHS / self._roots)):
-            raise ValueError(
-                f"the population is exploding: the factors would make over {MOST_PATHS:,} paths at "
-                f"one level and {MOST_PATHS_A_ROOT:,} a root, the limit. A factor should be about 1 over the "
-                f"chance of reaching its level, and those are near {np.round(shares[:4], 3).tolist()}."
-            )
+def _planned(plan: Plan, pilot: BaseResult) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The levels, as scores, and their factors."""
+    if not isinstance(plan, Plan) or not isinstance(pilot, BaseResult):
+        raise TypeError("from_plan needs a Plan, from rarely.plan, and then a Result, from rarely.estimate")
+    if (kind := record_of(pilot).kind) is not Kind.HITTING:
+        raise ValueError(f"the pilot must be the result of a Hitting event, not of a {kind.value}")
+    if pilot.log10 == -np.inf:
+        raise ValueError("the pilot never reached the event, so it cannot place levels. Use more particles")
+    law = record_of(pilot).known_law()
+    scores = law.sign * law.sketch.knots[law.sketch.knots < law.target]
+    logs = law.points(scores).logs / np.log(10)
+    usable = (logs < -0.01) & (logs > pilot.log10 + 0.01)
+    scores, logs = scores[usable], logs[usable]
+    if not len(scores):
+        return (), ()
+    wanted = pilot.log10 * np.arange(1, plan.thresholds + 1) / (plan.thresholds + 1)
+    chosen = np.unique(abs(logs - wanted[:, None]).argmin(axis=1))
+    factors = np.maximum(10 ** -np.diff(logs[chosen], append=pilot.log10), 1.0)
+    return tuple(scores[chosen].tolist()), tuple(significant(factor, 4) for factor in factors)

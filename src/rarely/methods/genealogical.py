@@ -4,42 +4,77 @@ At each selection the particles are resampled in proportion to a potential G of 
 then they move on by the model itself. A particle at the end weighs the product of the mean potentials,
 over the product of the potentials along its own line, so any positive G gives an unbiased estimate.
 
-With V the guide, G is exp(beta V_p) in their Algorithm 1 and exp(alpha (V_p - V_p-1)) in Algorithm 2.
-An alpha that varies gives exp(alpha_p V_p - alpha_p-1 V_p-1), so that only the present value counts.
+With V the guide, G is exp(beta V_p) in their Algorithm 1 and exp(alpha (V_p - V_p-1)) in Algorithm 2. In
+the second, a particle's weight W is in proportion to exp(-alpha V_p-1), so G is in proportion to
+W exp(alpha V_p). That form also serves for an alpha that varies, and under a proposal.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from rarely import checks, jit
+from rarely.backends.particles import Particles
 from rarely.errors import ModelError, model_error
 from rarely.methods.method import Hybrid
-from rarely.problem import Kind
-from rarely.results.run import Run
-from rarely.results.variance import eve_indices
+from rarely.problem import DynamicProblem, Kind, Problem
 from rarely.results.weights import extremes, total
-from rarely.smc.accumulator import Accumulator
-from rarely.smc.resampling import SCHEMES, favour, inherited
+from rarely.smc.engine import Engine
+from rarely.smc.loop import Stage, run_stages
+from rarely.smc.observers import Observers
+from rarely.smc.population import Population, Selection, start
+from rarely.smc.resampling import SCHEMES, resample
 
+Strength = float | tuple[float, ...] | Callable[[float], float]
 _SENTINEL = 1e30  # a guide this large stands for "no value", and would take or lose all the weight
 
 
 @dataclass(frozen=True, repr=False)
 class Genealogical(Hybrid):
-    """Give one of `alpha`, `beta` and `potential`. Selection comes after each `every` steps.
+    """Selection at fixed times, for an `Endpoint` event (Del Moral and Garnier 2005).
 
-    `alpha` and `beta` are a number, a function of the time, or one number for each step from the start on.
-    `potential(x, t, memory)` returns log G and a number that its line gets back as `memory` at the next
-    selection; at the start, `memory` is 0. For a `Jump`, a step is one unit of time.
+    The particles move by the model, and are resampled in proportion to a potential G that favours a high
+    guide. Each is weighted back by the potentials along its own line. Give exactly one of `alpha`, `beta`
+    and `potential`.
+
+    Parameters
+    ----------
+    particles : int
+        The size of the population.
+    alpha : float, sequence of float or callable, optional
+        G is exp(alpha times the rise of the guide since the last selection). It may be a function of the
+        time, or hold one number for each step from the start on.
+    beta : float, sequence of float or callable, optional
+        G is exp(beta times the guide). It takes the same forms, and mostly does worse.
+    potential : callable, optional
+        ``potential(x, t, memory)`` returns log G, and a number that the particle's line gets back as
+        `memory` at the next selection. At the start, `memory` is 0.
+    every : int or float, default 1
+        The steps between selections. For a `Jump`, a step is one unit of time.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}, default "systematic"
+        The resampling scheme.
+    proposal : callable, optional
+        Move the particles by this, as in `ImportanceSampling`.
+
+    Examples
+    --------
+    The sum of ten standard normal steps is over 10 with probability 7.8e-4.
+
+    >>> walk = rarely.Markov(lambda x, t, rng: x + rng.standard_normal(len(x)), 0.0, mode="vectorized")
+    >>> event = rarely.Endpoint(walk, above=10.0, time=10)
+    >>> result = rarely.estimate(event, rarely.Genealogical(5000, alpha=1.0), runs=4, seed=1)
+    >>> 6e-4 < result.probability < 1e-3
+    True
     """
 
-    alpha: Any = None
-    beta: Any = None
+    alpha: Strength | None = None
+    beta: Strength | None = None
     potential: Callable[..., Any] | None = None
     every: float = 1
     resampling: str = "systematic"
@@ -63,84 +98,93 @@ class Genealogical(Hybrid):
         checks.choice("resampling", self.resampling, SCHEMES)
 
     @property
-    def _strength(self) -> tuple[str, Any]:
+    def _strength(self) -> tuple[str, Strength | None]:
         return ("beta", self.beta) if self.alpha is None else ("alpha", self.alpha)
 
-    def _check(self, problem: Any) -> None:
+    def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        if not problem.continuous_time:
+        if isinstance(problem, DynamicProblem) and not problem.continuous_time:
             checks.count("every", self.every)
         (name, value), steps = self._strength, math.ceil(problem.horizon)
         if isinstance(value, tuple) and len(value) != steps:
             raise ValueError(f"{name} must have one number for each of the {steps} steps, not {len(value)}")
 
-    def _run(self, engine: Any) -> Run:
-        count, horizon = self.particles, engine.problem.horizon
-        accumulator, groups, log_unit = Accumulator(engine, count), eve_indices(count), -math.log(count)
-        particles, parents = engine.start(count), np.arange(count)
-        # A particle's log weight is log_unit less its line's sum of log G.
-        log_product, memory = np.zeros(count), np.zeros(count)
-        for clock in (np.arange(math.ceil(horizon / self.every - 1e-9)) * float(self.every)).tolist():
-            if clock:
-                particles = engine.advance(particles, parents, until=clock)
-            log_merits, log_product, memory = self._potential(engine, particles, clock, log_product, memory)
-            if not clock and not engine.problem.random_start:  # all are alike
-                log_product[:] = 0.0
-                continue
-            if self.proposal is not None:
-                log_merits += particles.log_ratio
-                particles.log_ratio[:] = 0.0
-            (parents, independent), log_mean = favour(log_merits, count, self.resampling, engine.rng)
-            if not len(parents):
-                return accumulator.close()
-            log_unit += log_mean
-            log_product, groups = inherited(parents, log_product, groups, 0.0, 1.0)
-            memory = memory if self.potential is None else memory[parents]
-            accumulator.redrawn(independent)
-            if engine.detailed:
-                sample = np.sort(particles.guide[parents[:: 1 + count // 256]])
-                typical = log_unit + math.log(count) - total(log_product) / count
-                accumulator.stage(engine.shown_level(sample[len(sample) // 2]), min(typical, 0.0), groups)
-        accumulator.end(engine.advance(particles, parents), log_unit - log_product, groups)
-        return accumulator.close()
-
-    def _potential(
-        self, engine: Any, particles: Any, clock: float, log_product: np.ndarray, memory: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each line's log G, its sum of them up to now, and its memory."""
-        time = clock * engine.problem.dt
-        if self.potential is not None:
-            log_potentials, memory = engine.weigh(self.potential, particles, memory)
-            if not (sound := log_potentials < math.inf).all():
-                state = engine.presentable(particles.states)[sound.argmin()]
-                raise model_error("potential", ValueError("its log G is NaN or +inf"), state, time)
-            return log_potentials.copy(), log_product + log_potentials, memory
-        name, strength = self._strength
-        strength = strength[int(clock)] if isinstance(strength, tuple) else _at(name, strength, time)
-        log_potentials, log_product = _tilted(particles.guide, strength, log_product, name == "alpha")
-        return log_potentials, log_product, memory
+    def _run(self, engine: Engine, observers: Observers) -> None:
+        population = start(engine, self.particles)
+        selector = _Selector(self, engine, observers, population)
+        selections = max(math.ceil(engine.problem.horizon / self.every - 1e-9), 1)
+        clocks = [*(np.arange(selections) * float(self.every)).tolist(), math.inf]
+        schedule = (Stage(partial(selector.select, clock), until=end) for clock, end in pairwise(clocks))
+        run_stages(engine, observers, population, schedule, likelihood_ratios=self.proposal is not None)
 
 
-def _at(name: str, strength: Any, time: float) -> float:
+class _Selector:
+    """The resampler of one run, with what each line carries from one selection to the next."""
+
+    def __init__(self, method: Genealogical, engine: Engine, observers: Observers, first: Population) -> None:
+        self._method, self._engine = method, engine
+        self._name, self._strength = method._strength
+        self._shows_levels = observers.stages.wanted
+        self._memory = np.zeros(method.particles)
+        # Under a proposal, G is multiplied by the likelihood ratio since the particles had these weights.
+        # With alpha, the weight is a factor of G already.
+        needs_ratio = method.proposal is not None and method.alpha is None
+        self._earlier = first.log_weights.copy() if needs_ratio else None
+
+    def select(self, clock: float, population: Population, rng: np.random.Generator) -> Selection:
+        method, count = self._method, self._method.particles
+        log_shares = self._log_potentials(population, clock)
+        if not clock and not self._engine.problem.random_start:  # all are alike
+            return Selection(np.arange(count), population.log_weights.copy())
+        if self._earlier is not None:
+            log_shares += population.log_weights - self._earlier
+        selection = resample(population, log_shares, count, method.resampling, rng)
+        if method.potential is not None:
+            self._memory = self._memory[selection.ancestors]
+        if self._earlier is not None:
+            self._earlier = selection.log_weights.copy()
+        if not (self._shows_levels and len(selection.ancestors)):
+            return selection
+        sample = np.sort(population.particles.guide[selection.ancestors[:: 1 + count // 256]])
+        log_typical = total(selection.log_weights) / count + math.log(count)
+        return Selection(*selection[:3], level=(sample[len(sample) // 2], min(log_typical, 0.0)))
+
+    def _log_potentials(self, population: Population, clock: float) -> np.ndarray:
+        strength, time = self._strength, clock * self._engine.problem.dt
+        if strength is None:
+            return self._users_potentials(population.particles, time)
+        if isinstance(strength, tuple):
+            strength = strength[int(clock)]
+        elif callable(strength):
+            strength = _evaluate(self._name, strength, time)
+        return _tilt(population.particles.guide, strength, population.log_weights, self._name == "alpha")
+
+    def _users_potentials(self, particles: Particles, time: float) -> np.ndarray:
+        assert self._method.potential is not None
+        log_potentials, self._memory = self._engine.weigh(self._method.potential, particles, self._memory)
+        if not (valid := log_potentials < math.inf).all():
+            state = self._engine.presentable(particles.states)[valid.argmin()]
+            raise model_error("potential", ValueError("its log G is NaN or +inf"), state, time)
+        return log_potentials.copy()
+
+
+def _evaluate(name: str, strength: Callable[[float], float], time: float) -> float:
     try:
-        return checks.number(name, strength(time)) if callable(strength) else strength
+        return checks.number(name, strength(time))
     except Exception as error:
         raise ModelError(f"{name} failed at time {time:g}: {type(error).__name__}: {error}") from error
 
 
 @jit.cached
-def _tilted(
-    guides: np.ndarray, strength: float, log_product: np.ndarray, by_increment: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """A shift common to all changes nothing, and keeps large guides from rounding the weights."""
+def _tilt(guides: np.ndarray, strength: float, log_weights: np.ndarray, weighted: bool) -> np.ndarray:
+    """The log of exp(strength V), times the weight if `weighted`. V is centred, or it might round weights."""
     low, high = extremes(guides)
     if max(-low, high) > _SENTINEL:
         plain = guides[np.abs(guides) <= _SENTINEL]
         if len(plain):
             low, high = extremes(plain)
-    log_potentials, sums = np.empty(len(guides)), np.empty(len(guides))
+    logs = np.empty(len(guides))
     for i in range(len(guides)):
-        tilt, so_far = strength * (min(max(guides[i], low), high) - (low / 2 + high / 2)), log_product[i]
-        log_potentials[i] = tilt - so_far if by_increment else tilt
-        sums[i] = tilt if by_increment else so_far + tilt
-    return log_potentials, sums
+        tilt = strength * (min(max(guides[i], low), high) - (low / 2 + high / 2))
+        logs[i] = tilt + log_weights[i] if weighted else tilt
+    return logs

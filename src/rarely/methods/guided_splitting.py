@@ -1,50 +1,90 @@
-"""Splitting and roulette by a fitted chance of success: the method that the pilot tunes.
+"""A twisted particle filter with a fitted committor and defensive allocation: the method the pilot tunes.
 
-All particles move for a short slice, and are then resampled in proportion to weight times h, the chance
-of success from where they stand. A copy weighs the mean of weight times h, over its own h, so the
-estimate is unbiased for any h. With the true h only the noise within the slices is left, and no time goes
-to paths that are bound to fail (Del Moral and Garnier 2005; Guarniero, Johansen and Lee 2017).
-Where the engine can, neighbours get opposite random numbers, which cancels about half of that noise.
+Let h be the committor, the probability of the event from a state, or any positive guess at it. All the
+particles move for a short slice of time, and N copies are then drawn in proportion to weight times h:
+
+    a copy of particle i weighs  (W_1 h_1 + W_2 h_2 + ...) / (N h_i).
+
+This is the auxiliary particle filter (Pitt and Shephard 1999), twisted by h (Whiteley and Lee 2014;
+Guarniero, Johansen and Lee 2017). The estimate, the sum of the weights of the hits, is unbiased for any h.
+With the true h only the noise within the slices is left, and no time goes to paths that are bound to fail.
+
+Defensive allocation (Hesterberg 1995) guards against a poor fit. In a bin between two knots of the guide
+that would get too few copies, h is raised, so that every bin is sampled, as in the weighted ensemble of
+Huber and Kim (1996). Where the backend can, neighbours move with antithetic random numbers, which cancels
+about half of the noise, and `temperatures` add tempered importance sampling.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count as counting
-from typing import Any
+from functools import partial
+from itertools import repeat
 
 import numpy as np
 
 from rarely import checks, jit
-from rarely.backends.particles import Particles
 from rarely.backends.protocol import Tempering
-from rarely.methods.allotment import allot
-from rarely.methods.learned_guide import LearnedGuide
+from rarely.methods.learned_guide import MOST_KNOTS, LearnedGuide, log_committors_and_bins
 from rarely.methods.method import Method
-from rarely.problem import Kind
-from rarely.results.run import Run
+from rarely.problem import Kind, Problem
 from rarely.results.variance import eve_indices
-from rarely.results.weights import total
-from rarely.smc.accumulator import Accumulator
-from rarely.smc.resampling import inherited, systematic
+from rarely.results.weights import exponentiate, total
+from rarely.smc.engine import Engine
+from rarely.smc.loop import Stage, run_stages
+from rarely.smc.observers import Observers
+from rarely.smc.population import EXTINCT, Population, Selection, start
+from rarely.smc.resampling import systematic, untwisted
 
-# What a pilot is shown of each slice: the source, its merits, the parents, the moved and their log weights.
-Observer = Callable[[Particles, np.ndarray, np.ndarray, Particles, np.ndarray], None]
-_TAIL_SAMPLE = 1024  # particles a slice whose new highs go into the tail of a Hitting event
-_FEWEST = 256  # whatever the effort, so that every group of ancestors keeps its share
-_FADED = math.log(1e-7)  # with no hit, the population dwindles once its promise has fallen by this much
+_FEWEST = 256  # particles, whatever the effort, so that every Eve index keeps its share
+_NEGLIGIBLE = math.log(1e-7)  # with no hit, the population dwindles once the sum of W h has fallen by this
 
 
 @dataclass(frozen=True, repr=False)
 class GuidedSplitting(Method):
-    """Give one guide and the `steps` in a slice, or a guide a slice and the `clocks` at which they begin.
+    """Resampling by a fitted committor: a twisted particle filter. The pilot returns it, ready to be reused.
 
-    Clocks count in units of the model's dt, from 0. `efforts` is the share of the particles that each slice
-    uses, and `reserve` the most that is added, as a share of the rest, where the guide sees little chance.
-    At `temperatures` over 1, one a slice, a simple compiled model draws longer steps and is weighted back;
-    no draw is made less likely than about exp(-`hottest`), which must be well under the probability.
-    A random start is drawn `starts` times for each particle. The error bar's variance is multiplied by
-    `caution`, where single steps have such heavy tails that the runs' own spread would mostly be too small.
+    The committor h is the probability of the event from a state. The particles move for a short slice of
+    time, and are then resampled in proportion to weight times h (Guarniero, Johansen and Lee 2017). The
+    estimate is unbiased for any h, and the better h is, the smaller its variance. Give one guide and
+    `steps`, or one guide a slice and `clocks`.
+
+    Parameters
+    ----------
+    particles : int
+        The size of the population.
+    guides : sequence of LearnedGuide
+        The committor, for each slice.
+    steps : int, optional
+        The steps in each slice, for a `Hitting` event in which time does not matter.
+    clocks : sequence of float, optional
+        When each slice begins, from 0 on, in units of the model's `dt`.
+    efforts : sequence of float, optional
+        The share of `particles` that each slice uses. By default, all.
+    reserve : float, default 0.1
+        Defensive allocation: at most this share of copies is added where the committor is small, in case
+        it is wrong there.
+    starts : int, default 1
+        How many times a random start is drawn for each particle, before the first resampling.
+    caution : float, default 1.0
+        A factor on the variance behind the error bar. Where single steps have heavy tails, the spread of
+        the runs would mostly be too small.
+    temperatures : sequence of float, optional
+        Tempered importance sampling, for each slice: the model's normal draws get this many times their
+        variance, and its exponential draws this many times their mean, and are weighted back.
+    hottest : float, optional
+        No tempered draw is less likely than about exp(-`hottest`), which must be well under the probability.
+
+    Examples
+    --------
+    For this walk the committor is about exp(x - 9).
+
+    >>> step = lambda x, t, rng: x - 0.5 + rng.standard_normal(len(x))
+    >>> event = rarely.Hitting(rarely.Markov(step, 0.0, mode="vectorized"), above=9.0, before=-2.0)
+    >>> guide = rarely.LearnedGuide(knots=(-2.0, 9.0), logs=(-11.0, 0.0))
+    >>> method = rarely.GuidedSplitting(2000, [guide], steps=1)
+    >>> 4e-5 < rarely.estimate(event, method, runs=4, seed=1).probability < 9e-5
+    True
     """
 
     guides: tuple[LearnedGuide, ...]
@@ -92,7 +132,7 @@ class GuidedSplitting(Method):
         if checks.number("caution", self.caution) < 1:
             raise ValueError(f"caution must be at least 1, not {self.caution!r}")
 
-    def _check(self, problem: Any) -> None:
+    def _check(self, problem: Problem) -> None:
         super()._check(problem)
         if self.clocks is None and problem.kind is Kind.ENDPOINT:
             raise ValueError("for an Endpoint event, GuidedSplitting needs clocks= and not steps=")
@@ -101,77 +141,30 @@ class GuidedSplitting(Method):
                 "this method was tuned for another deadline: its clocks must end before the event's"
             )
 
-    def _run(self, engine: Any, observe: Observer | None = None) -> Run:
-        drawn = self.starts * self.particles
-        accumulator, groups = (
-            Accumulator(engine, self.particles),
-            eve_indices(self.particles).repeat(self.starts),
+    def _run(self, engine: Engine, observers: Observers) -> None:
+        eves = eve_indices(self.particles).repeat(self.starts)
+        run_stages(
+            engine,
+            observers,
+            start(engine, len(eves), eves),
+            self._schedule(_Selector(self, observers), engine.problem.horizon),
+            likelihood_ratios=self.temperatures is not None,
         )
-        particles, log_weights = engine.start(drawn), np.full(drawn, -math.log(drawn))
-        hitting, log_enough, log_best = engine.problem.kind is Kind.HITTING, -math.inf, -math.inf
-        if hitting:
-            accumulator.seen(particles.tally.copy(), log_weights, groups)
-            _collect(accumulator, particles, log_weights, groups)
-        for number, (guide, effort, stop) in enumerate(self._slices(engine)):
-            lot = allot(guide, particles, log_weights, self.reserve)
-            if not lot.total:
-                return accumulator.close()
-            log_promise = lot.log_unit + math.log(lot.promise)
-            if number == 0 and self.clocks is None:
-                log_enough = log_promise + _FADED
-            # As hits take over the estimate, the undecided particles deserve less of the effort.
-            # Should the guide's chances all be too low, its promise is still high beside its own best.
-            log_best = max(log_best, log_promise)
-            log_whole = np.logaddexp(log_promise, max(accumulator.log_total, log_enough))
-            to_come = math.exp(log_promise - min(log_whole, log_best))
-            wanted = max(self.particles * effort, min(self.particles, _FEWEST)) * min(1.0, 1.4 * to_come)
-            count = math.ceil(wanted) if wanted >= 1 else int(engine.rng.random() < wanted)
-            if not count:
-                return accumulator.close()
-            parents = systematic(lot.merits, total(lot.merits), count, engine.rng.random())
-            log_merit = lot.log_unit + math.log(lot.total / (count if wanted >= 1 else wanted))
-            log_weights, groups = inherited(parents, lot.log_favours, groups, log_merit, -1.0)
-            if engine.detailed and observe is None and to_come > 0.5:
-                some = parents[:: 1 + count // 255]
-                middle = some[np.argsort(particles.guide[some])[len(some) // 2]]
-                depth = min(log_promise - lot.log_favours[middle], 0.0)
-                accumulator.stage(engine.shown_level(particles.guide[middle]), depth, groups)
-            source, particles = (
-                particles,
-                engine.advance(particles, parents, antithetic=True, **stop),
-            )
-            if self.temperatures is not None:
-                log_weights += particles.log_ratio
-                particles.log_ratio[:] = 0.0
-            if hitting:
-                _collect(accumulator, particles, log_weights, groups)
-                if observe is None:  # a pilot has no use for the tail
-                    _note_new_highs(accumulator, source.tally, parents, particles, log_weights, groups)
-            if observe is not None:
-                observe(source, lot.merits, parents, particles, log_weights)
-        if not hitting:
-            accumulator.end(particles, log_weights, groups)
-        return accumulator.close()
 
-    def _slices(self, engine: Any) -> Iterator[tuple[LearnedGuide, float, dict[str, Any]]]:
-        efforts, temperings = (
-            self.efforts or [1.0] * len(self.guides),
-            self._temperings(engine.problem.horizon),
-        )
-        if self.clocks is not None:
-            ends = zip((*self.clocks[1:], math.inf), temperings, strict=True)
-            propagations = ({"until": clock, "tempering": tempering} for clock, tempering in ends)
-            yield from zip(self.guides, efforts, propagations, strict=True)
-            return
-        for made in counting(0, self.steps or 1):
-            if made > engine.max_steps:
-                raise engine.too_long()
-            yield self.guides[0], efforts[0], {"steps": self.steps, "tempering": temperings[0]}
+    def _schedule(self, selector: "_Selector", horizon: float) -> Iterator[Stage]:
+        slices = zip(self.guides, self.efforts or repeat(1.0), self._temperings(horizon), strict=False)
+        ends = (*(self.clocks or ())[1:], math.inf)
+        for (guide, effort, tempering), end in zip(slices, ends, strict=True):
+            resampler = partial(selector.select, guide, effort)
+            if self.steps is None:
+                yield Stage(resampler, until=end, antithetic=True, tempering=tempering)
+            else:
+                yield from repeat(Stage(resampler, steps=self.steps, antithetic=True, tempering=tempering))
 
     def _temperings(self, horizon: float) -> list[Tempering]:
         """One long draw may make the event in any slice, and the runs must not see only those of some.
 
-        So the slices that are not heated still heat a few of their draws.
+        So the slices at temperature 1 still temper a few of their draws.
         """
         temperatures, hottest = self.temperatures or [1.0] * len(self.guides), self.hottest or math.inf
         spans = [self.steps or 1] if self.clocks is None else np.diff(self.clocks, append=horizon)
@@ -184,39 +177,98 @@ class GuidedSplitting(Method):
         ]
 
 
-def _collect(
-    accumulator: Accumulator, particles: Particles, log_weights: np.ndarray, groups: np.ndarray
-) -> None:
-    if len(hits := particles.hit.nonzero()[0]):
-        accumulator.hit(particles, hits, log_weights[hits], groups[hits])
+class _Selector:
+    """The resampler of one run. The sum of W h is its forecast of what the undecided particles will add."""
 
+    def __init__(self, method: GuidedSplitting, observers: Observers) -> None:
+        self._method, self._observers = method, observers
+        self._log_highest = self._log_negligible = -math.inf  # of the forecasts
 
-def _note_new_highs(
-    accumulator: Accumulator,
-    before: np.ndarray,
-    parents: np.ndarray,
-    moved: Particles,
-    log_weights: np.ndarray,
-    groups: Any,
-) -> None:
-    """For the tail of the highest score: all the hits, and an even sample of the rest."""
-    stride = 1 + len(moved) // _TAIL_SAMPLE
-    first = int(accumulator.engine.rng.random() * stride)
-    chosen, chosen_weights = _hits_and_sample(moved.guide, log_weights, first, stride)
-    accumulator.rise(
-        before.take(parents.take(chosen)), moved.tally.take(chosen), chosen_weights, groups.take(chosen)
-    )
+    def select(
+        self, guide: LearnedGuide, effort: float, population: Population, rng: np.random.Generator
+    ) -> Selection:
+        method, guides = self._method, population.particles.guide
+        log_twists, bins = log_committors_and_bins(guide, population.particles)
+        shares, log_unit, forecast, whole = _shares(
+            population.log_weights, log_twists, bins, guides, method.reserve
+        )
+        if not whole:
+            return EXTINCT
+        log_forecast = log_unit + math.log(forecast)
+        to_come = self._share_to_come(log_forecast)
+        wanted = max(method.particles * effort, min(method.particles, _FEWEST)) * min(1.0, 1.4 * to_come)
+        if wanted < 1 and rng.random() >= wanted:  # Russian roulette, so that the run ends with no bias
+            return EXTINCT
+        count = math.ceil(wanted)
+        ancestors = systematic(shares, total(shares), count, rng.random())
+        log_mean = log_unit + math.log(whole / (count if wanted >= 1 else wanted))
+        level = None
+        if self._observers.stages.wanted and to_come > 0.5:
+            some = ancestors[:: 1 + count // 255]
+            median = some[np.argsort(guides[some])[len(some) // 2]]
+            level = guides[median], min(log_forecast - log_twists[median], 0.0)
+        return Selection(ancestors, untwisted(log_mean, log_twists, ancestors), 0, level, shares)
+
+    def _share_to_come(self, log_forecast: float) -> float:
+        """Of the whole estimate. As the hits take it over, the undecided particles deserve less effort."""
+        if self._log_highest == -math.inf and self._method.clocks is None:
+            self._log_negligible = log_forecast + _NEGLIGIBLE
+        # Should the committor be too low everywhere, the forecast is still high beside its own highest.
+        self._log_highest = max(self._log_highest, log_forecast)
+        log_found = max(self._observers.probability.log_value, self._log_negligible)
+        return math.exp(log_forecast - min(np.logaddexp(log_forecast, log_found), self._log_highest))
 
 
 @jit.cached
-def _hits_and_sample(
-    guides: np.ndarray, log_weights: np.ndarray, first: int, stride: int
-) -> tuple[np.ndarray, np.ndarray]:
-    chosen, weights, count = np.empty(len(guides), np.int64), np.empty(len(guides)), 0
-    for i in range(first, len(guides), stride):
-        if guides[i] < math.inf:
-            chosen[count], weights[count], count = i, log_weights[i] + math.log(stride), count + 1
-    for i in range(len(guides)):
-        if guides[i] == math.inf:
-            chosen[count], weights[count], count = i, log_weights[i], count + 1
-    return chosen[:count], weights[:count]
+def _shares(
+    log_weights: np.ndarray, log_twists: np.ndarray, bins: np.ndarray, guides: np.ndarray, reserve: float
+) -> tuple[np.ndarray, float, float, float]:
+    """W h, the log of its unit, and its sum before and after the defensive allocation, which changes h."""
+    shares = np.empty(len(guides))
+    for i in range(len(shares)):  # decided particles get no share, and a bin of their own
+        undecided = abs(guides[i]) < math.inf
+        shares[i] = log_weights[i] + log_twists[i] if undecided else -math.inf
+        bins[i] = bins[i] if undecided else np.uint16(MOST_KNOTS)
+    log_unit = exponentiate(shares)
+    if log_unit == -math.inf:
+        return shares, log_unit, 0.0, 0.0
+    forecast, whole = _allocate_defensively(shares, log_twists, bins, log_weights, log_unit, reserve)
+    return shares, log_unit, forecast, whole
+
+
+@jit.cached
+def _allocate_defensively(
+    shares: np.ndarray,
+    log_twists: np.ndarray,
+    bins: np.ndarray,
+    log_weights: np.ndarray,
+    log_unit: float,
+    reserve: float,
+) -> tuple[float, float]:
+    """In a bin with less than its part of `reserve`, raise h to the constant that would give it that part."""
+    # Neighbours tend to share a bin; with four sums for each, one addition need not wait for the last.
+    sums, used = np.zeros((4, MOST_KNOTS + 1)), np.zeros(MOST_KNOTS + 1, np.bool_)
+    for i in range(len(shares)):
+        sums[i & 3, bins[i]] += shares[i]
+        used[bins[i]] = True
+    held, used[MOST_KNOTS] = sums.sum(axis=0), False
+    before = after = held.sum()
+    least = reserve * before / used.sum()
+    is_short = used & (held < least)
+    members, count = np.empty(len(shares), np.uint32), 0  # of the bins that are short
+    for i in range(len(shares)):
+        members[np.uint64(count)] = i
+        count += is_short[bins[i]]
+    log_largest, masses, weights = np.full(MOST_KNOTS, -1e300), np.zeros(MOST_KNOTS), np.empty(count)
+    for i in members[:count]:
+        log_largest[bins[i]] = max(log_largest[bins[i]], log_weights[i])
+    for k, i in enumerate(members[:count]):
+        weights[k] = math.exp(log_weights[i] - log_largest[bins[i]])
+        masses[bins[i]] += weights[k]
+    factors = least / np.maximum(masses, 1.0)
+    raised = np.log(factors) + log_unit - log_largest
+    for k, i in enumerate(members[:count]):
+        if raised[bins[i]] > log_twists[i]:
+            after += weights[k] * factors[bins[i]] - shares[i]
+            shares[i], log_twists[i] = weights[k] * factors[bins[i]], raised[bins[i]]
+    return before, after

@@ -1,14 +1,19 @@
-"""A fitted chance of success, in a form that is cheap to evaluate and can be printed and saved."""
+"""A fitted committor, in a form that is cheap to evaluate and can be printed and saved.
 
+It is a single-index model: log h(x) = g(s(x)), where the link g is piecewise linear, and the index s is the
+event's guide, or a sum of ramp functions of the state's numbers and of products of two such.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from rarely import checks, jit
-from rarely.backends.particles import Particles
+from rarely.backends.particles import LARGEST, Particles
 from rarely.models import states
+from rarely.results.sketch import located
 
 MOST_KNOTS = 64
 NO_INPUT = -1
@@ -16,11 +21,28 @@ NO_INPUT = -1
 
 @dataclass(frozen=True, repr=False)
 class LearnedGuide:
-    """The log of the chance of success is piecewise linear in an index, with the values `logs` at `knots`.
+    """A committor, the probability of the event from a state, as the pilot fits it for `GuidedSplitting`.
 
-    With no `terms` the index is the event's guide. Otherwise it is their sum. A term is a coefficient
-    followed by one or two ramps, which multiply it. A ramp `input, low, high` runs from -1 to 1 as its
-    input runs from low to high, where input 0 is the event's guide and the rest are the state's numbers.
+    Its logarithm is piecewise linear in an index, and constant beyond the first and the last knot.
+
+    Parameters
+    ----------
+    knots : sequence of float
+        Up to 64 increasing values of the index.
+    logs : sequence of float
+        The natural logarithm of the committor at each knot.
+    terms : sequence of tuple, optional
+        With none, the index is the event's guide, or else its score, negated for `below`. Otherwise it is
+        the sum of the terms. A term is a coefficient followed by one or two ramps, which multiply it. A ramp
+        ``input, low, high`` runs from -1 to 1 as its input runs from low to high. Input 0 is the index
+        without terms, and the others are the state's numbers, in order.
+
+    Examples
+    --------
+    A committor that rises from exp(-11) at the score -2 to 1 at the score 9:
+
+    >>> rarely.LearnedGuide(knots=[-2, 9], logs=[-11, 0])
+    LearnedGuide(knots=(-2.0, 9.0), logs=(-11.0, 0.0))
     """
 
     knots: tuple[float, ...]
@@ -54,15 +76,18 @@ class LearnedGuide:
     def _table(self) -> np.ndarray:
         return term_table(self.terms)
 
-    def _index(self, particles: Particles) -> np.ndarray:
-        if not self.terms:
-            return particles.guide
-        inputs = inputs_of(particles.guide, particles.states)
-        if (needed := self._table[:, 1::3].max()) >= len(inputs):
+
+def log_committors_and_bins(guide: LearnedGuide, particles: Particles) -> tuple[np.ndarray, np.ndarray]:
+    """For each particle, the guide's value, and the last knot at or under its index."""
+    index = particles.guide
+    if guide.terms:
+        inputs = inputs_of(index, particles.states)
+        if (needed := guide._table[:, 1::3].max()) >= len(inputs):
             raise ValueError(
                 f"the learned guide is for states of {needed:.0f} numbers, not {len(inputs) - 1}"
             )
-        return summed(self._table, inputs)
+        index = summed(guide._table, inputs)
+    return _interpolate(guide._link, index)
 
 
 def log_committor(guide: LearnedGuide, inputs: np.ndarray) -> np.ndarray:
@@ -75,8 +100,20 @@ def inputs_of(guides: np.ndarray, batch: np.ndarray) -> np.ndarray:
     return np.vstack([guides, states.coordinates(batch).T])
 
 
-def term_table(terms: Any) -> np.ndarray:
+def term_table(terms: Iterable[Sequence[float]]) -> np.ndarray:
     return np.array([(*term, NO_INPUT, 0.0, 1.0)[:7] for term in terms], float).reshape(-1, 7)
+
+
+@jit.cached
+def _interpolate(link: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Several times faster than `np.interp`, and it tells the bins too."""
+    knots, logs, slopes = link[0], link[1], link[2]
+    bins, values = located(knots, index), np.empty(len(index))
+    for i in range(len(index)):
+        beyond = index[i] - knots[bins[i]]
+        beyond = beyond if beyond > 0 else 0.0
+        values[i] = logs[bins[i]] + slopes[bins[i]] * (beyond if beyond < LARGEST else 0.0)
+    return values, bins
 
 
 @jit.cached

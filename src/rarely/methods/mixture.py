@@ -15,10 +15,27 @@ _TILE = 64  # particles that share the processor's vector lanes
 
 @dataclass(frozen=True, repr=False)
 class Bump:
-    """One normal law of a mixture, centred on `mean`.
+    """One normal law of a `NormalMixture`.
 
-    Its standard deviation is each of `spreads` along the matching one of `axes`, and `spread` in every other
-    direction. The axes are made orthogonal, in their order.
+    Parameters
+    ----------
+    mean : sequence of float
+        Its centre in standard normal space, with one number for each input.
+    weight : float, default 1.0
+        Its share of the mixture, relative to the other bumps.
+    spread : float, default 1.0
+        Its standard deviation in every direction but those of `axes`.
+    axes : sequence of sequence of float, optional
+        Directions with a standard deviation of their own. They are made orthogonal, in their order.
+    spreads : sequence of float, optional
+        The standard deviation along each of `axes`.
+
+    Examples
+    --------
+    A bump that is narrow along the diagonal:
+
+    >>> rarely.Bump(mean=(3, 3), axes=[(1, 1)], spreads=[0.8])
+    Bump(mean=(3.0, 3.0), axes=((1.0, 1.0),), spreads=(0.8,))
     """
 
     mean: tuple[float, ...]
@@ -60,7 +77,26 @@ class _Packed(NamedTuple):
 
 @dataclass(frozen=True)
 class NormalMixture:
-    """A proposal for `ImportanceSampling` of a `Static` event. The weights need not sum to 1."""
+    """A mixture of normal laws: a proposal for `ImportanceSampling` of a `Static` event.
+
+    It lives in standard normal space, where the inputs are transformed to independent standard normals.
+    Centre a bump on the likeliest point of each separate part of the event.
+
+    Parameters
+    ----------
+    bumps : sequence of Bump
+        The components. Their weights need not sum to 1.
+
+    Examples
+    --------
+    A standard normal is beyond 4, on either side, with probability 6.3e-5.
+
+    >>> event = rarely.Static(1, lambda x: abs(x[:, 0]), above=4.0, mode="vectorized")
+    >>> mixture = rarely.NormalMixture([rarely.Bump(mean=[-4]), rarely.Bump(mean=[4])])
+    >>> result = rarely.estimate(event, rarely.ImportanceSampling(10_000, mixture), runs=1, seed=1)
+    >>> 5.5e-5 < result.probability < 7e-5
+    True
+    """
 
     bumps: tuple[Bump, ...]
 

@@ -1,79 +1,64 @@
-"""Independent particles: plain Monte Carlo, and importance sampling.
+"""Plain Monte Carlo: the estimate is the share of N independent particles that end in the event.
 
-Under a proposal, each particle in the event counts its likelihood ratio L: the estimate is the mean of
-L 1[event], which is unbiased if the proposal can reach all of the event.
+The number of hits is binomial, so the relative variance is (1 - P) / (N P), and the interval is exact
+(Clopper and Pearson 1934). For a SteadyState, it is RESTART with no retrials.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from rarely.factory import EngineFactory
-from rarely.methods.method import Method
-from rarely.methods.restart import unsplit
-from rarely.methods.static.sampling import Samples, check_proposal, weighted_samples
-from rarely.problem import Kind, StaticProblem
-from rarely.results.run import Run
-from rarely.results.variance import eve_indices
-from rarely.smc.accumulator import Accumulator
+from rarely.methods.method import Algorithm, Method
+from rarely.methods.restart import without_retrials
+from rarely.problem import Kind
+from rarely.smc.engine import Engine
+from rarely.smc.loop import Stage, run_stages
+from rarely.smc.observers import Observers
+from rarely.smc.population import chunks, start
+from rarely.smc.static_engine import StaticEngine
 
 
 @dataclass(frozen=True, repr=False)
 class MonteCarlo(Method):
-    """The share of independent particles that end in the event; for a SteadyState, of their time."""
+    """Plain Monte Carlo: the share of independent particles that end in the event.
+
+    For a `SteadyState` event, it is the share of their time. A relative error e takes about 1 / (P e^2)
+    particles, so use it where the probability P is not small, or as a check on another method.
+
+    Parameters
+    ----------
+    particles : int
+        The paths, or the samples of the inputs, in one run. They need not fit in memory together.
+
+    Examples
+    --------
+    >>> event = rarely.Static(1, lambda x: x[:, 0], above=2.0, mode="vectorized")
+    >>> result = rarely.estimate(event, rarely.MonteCarlo(100_000), runs=1, seed=1)
+    >>> 0.020 < result.probability < 0.026
+    True
+    """
 
     _kinds = (Kind.HITTING, Kind.ENDPOINT, Kind.STATIC, Kind.STEADY_STATE)
     _holds_all = False
 
-    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
+    def _prepare(self, factory: EngineFactory) -> Algorithm:
         if factory.problem.kind is Kind.STEADY_STATE:
-            return (unsplit(self.particles, factory))._run
-        return (Samples(self.particles) if isinstance(factory.problem, StaticProblem) else self)._run
+            return without_retrials(self.particles, factory)
+        return self._run_static if factory.problem.kind is Kind.STATIC else self._run
 
-    def _run(self, engine: Any) -> Run:
-        return _independent(engine, self.particles).close(counted=True)
+    def _run(self, engine: Engine, observers: Observers) -> None:
+        observers.probability.binomial = True
+        independent_paths(self.particles, engine, observers)
 
-
-@dataclass(frozen=True, repr=False)
-class ImportanceSampling(Method):
-    """Independent particles that move by a `proposal` and are weighted back.
-
-    For a `Markov` model, `proposal(x, t, rng)` returns the next state and the log of the model's density
-    over the proposal's for that step. For a `Diffusion` it is another drift and for a `Jump` other rates,
-    and the ratio is worked out for you. For a `Static` event it is another law of the inputs, in any form
-    that they may take, or a `NormalMixture` in their normal space.
-    """
-
-    proposal: Any
-
-    _kinds = (Kind.HITTING, Kind.ENDPOINT, Kind.STATIC)
-    _holds_all = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.proposal is None:
-            raise TypeError("ImportanceSampling needs a proposal; without one, use MonteCarlo")
-
-    def _check(self, problem: Any) -> None:
-        super()._check(problem)
-        if isinstance(problem, StaticProblem):
-            check_proposal(self.proposal, problem)
-
-    def _prepare(self, factory: EngineFactory) -> Callable[..., Run]:
-        if isinstance(factory.problem, StaticProblem):
-            return (weighted_samples(self.particles, self.proposal, factory))._run
-        return self._run
-
-    def _run(self, engine: Any) -> Run:
-        return _independent(engine, self.particles).close()
+    def _run_static(self, engine: StaticEngine, observers: Observers) -> None:
+        observers.probability.independent = observers.probability.binomial = True
+        for eves in chunks(engine, self.particles):
+            states = engine.draw(len(eves))
+            observers.finish_inputs(states, engine.scores(states), -math.log(self.particles), eves)
 
 
-def _independent(engine: Any, particles: int) -> Accumulator:
-    accumulator = Accumulator(engine, particles, independent=True)
-    for first in range(0, particles, engine.chunk):
-        count = min(engine.chunk, particles - first)
-        accumulator.end(
-            engine.advance(engine.start(count)), -math.log(particles), eve_indices(particles, first, count)
-        )
-    return accumulator
+def independent_paths(count: int, engine: Engine, observers: Observers) -> None:
+    """The particle loop with one stage, and no resampling."""
+    observers.probability.independent = True
+    for eves in chunks(engine, count):
+        run_stages(engine, observers, start(engine, count, eves), [Stage()], count_at_end=True)

@@ -1,15 +1,14 @@
 """Settings that are fitted are rounded, so that a method prints short and is free of rounding noise."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def significant(number: float, digits: int) -> float:
     return float(f"{number:.{digits}g}")
 
 
-def rounded(values: Any, scale: float | None = None) -> list[float]:
+def rounded(values: ArrayLike, scale: float | None = None) -> list[float]:
     """To 4 digits of `scale`, or 6 of their own."""
     if scale is None:
         return [significant(value, 6) for value in np.ravel(values)]

@@ -3,6 +3,9 @@
 An ensemble is looked at over ever doubling times. A feature of the state (the score, the guide or a
 coordinate) has settled once its law has stopped moving and its ranks no longer follow those of the look
 before. Each particle is looked at a random time, so a periodic chain settles too, in the mean over time.
+
+The tests are a paired rank test and Spearman's correlation. The ranks are made here, since importing
+`scipy.stats` for `rankdata` would take longer than many a whole estimate.
 """
 
 import math
@@ -39,7 +42,7 @@ _OWN = 2  # the score and the guide come before the coordinates
 
 
 class Unsettled(ModelError):
-    """The score was still on the move when the scout gave up."""
+    """The law of the score was still changing when the pilot run gave up."""
 
     seen = ""
     receding = False  # from the threshold
@@ -94,6 +97,12 @@ def settle(engine: Engine) -> Settled | None:
     )
 
 
+def steady_state(engine: Engine) -> Settled:
+    settled = settle(engine)
+    assert settled is not None  # no particle of a SteadyState ever hits
+    return settled
+
+
 def changes_by(engine: Engine, settled: Settled, clock: float) -> bool:
     """Is the steady state another one at this later clock?"""
     now, count = settled.particles, len(settled.particles)
@@ -106,10 +115,10 @@ def changes_by(engine: Engine, settled: Settled, clock: float) -> bool:
     alive = np.flatnonzero(later.undecided)
     if count - len(alive) > expected:
         return True
-    return bool(len(alive)) and bool(_has_moved(now.score[alive, None], later.score[alive, None])[0])
+    return bool(len(alive)) and bool(_has_changed(now.score[alive, None], later.score[alive, None])[0])
 
 
-def on_grid(engine: Engine, clocks: Any) -> Any:
+def on_grid(engine: Engine, clocks: float | np.ndarray) -> Any:
     """The first clocks, from these on, at which the model has a state."""
     return clocks if engine.problem.continuous_time else np.ceil(clocks)
 
@@ -198,7 +207,7 @@ class _Looks:
         if len(now) < _FEWEST_COMPARED:
             self.moving[:] = True
         else:
-            self.moving, self.remembering = _has_moved(older, now), _remembers(last, now)
+            self.moving, self.remembering = _has_changed(older, now), _remembers(last, now)
         self.moved_at[self.moving] = self.span / 2
         self.remembered_at[self.remembering] = self.span
         self._changed_at = self.span if (now != last).any() else self._changed_at
@@ -221,8 +230,8 @@ def _standard_sums(terms: np.ndarray) -> np.ndarray:
     return abs(terms.sum(axis=0)) / np.sqrt(np.maximum((terms**2).sum(axis=0), 1.0))
 
 
-def _has_moved(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Paired tests of location and of spread."""
+def _has_changed(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Matched-pairs rank tests of location and of spread."""
     old, new = np.split(_ranks(np.vstack([before, after])), 2)
     return np.maximum(_standard_sums(new - old), _standard_sums(abs(new) - abs(old))) > _SIGNIFICANT
 

@@ -6,25 +6,28 @@ the survivors are few, each chain fills several places, so no state is wasted (D
 
 The levels, the number of places and the moves are all frozen beforehand. Each place then holds, on average,
 the law given the level, and the estimate is unbiased for any number of particles, with ties.
+
+`FixedEffort` and `AdaptiveSplitting` run this. The places of one chain are not copies that move apart, so
+it is not the particle loop.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from rarely.methods.method import Method
-from rarely.methods.static.accumulator import StaticAccumulator
+from rarely.methods.method import Algorithm
 from rarely.methods.subset_pilot import PilotTail
-from rarely.results.run import Run
 from rarely.results.variance import eve_indices
 from rarely.smc.markov_moves import Chains
+from rarely.smc.observers import Observers
 from rarely.smc.resampling import evenly
 from rarely.smc.static_engine import StaticEngine
 
 
-class Rung(NamedTuple):
+class _Stage(NamedTuple):
     level: float  # survivors are strictly over it
     fresh: int  # places that go to the chains
     chains: int
@@ -32,77 +35,68 @@ class Rung(NamedTuple):
     step: float
 
 
-@dataclass(frozen=True, repr=False)
-class Subset(Method):
-    """What `FixedEffort` and `AdaptiveSplitting` become, once a scout has been ahead."""
-
-    rungs: tuple[Rung, ...]
-    notes: tuple[str, ...]
-
-    @classmethod
-    def over(cls, levels: Any, particles: int, survey: PilotTail, *, redraw: bool = False) -> "Subset":
-        rungs, log_mass = [], 0.0
-        for level in levels:
-            share, log_mass = math.exp(survey.log_tail(level) - log_mass), survey.log_tail(level)
-            fresh = particles if redraw else min(max(round(particles * (1 - share)), 1), particles)
-            chains = min(fresh, max(math.ceil(particles * share), math.ceil(fresh / 50)))
-            step, memory = survey.pace(level)
-            # Where a survivor has few children, more of the mixing must happen before each.
-            spacing = max(round(0.85 * memory * (1 + chains / fresh)), 1)
-            rungs.append(Rung(float(level), fresh, chains, spacing, step))
-        return cls(particles, tuple(rungs), survey.notes)
-
-    def _run(self, engine: StaticEngine) -> Run:
-        count, rng = self.particles, engine.rng
-        accumulator, groups, log_weight = (
-            StaticAccumulator(engine, count),
-            eve_indices(count),
-            -math.log(count),
-        )
-        accumulator.notes += self.notes
-        states = engine.draw(count)
-        scores = engine.scores(states)
-        for rung in self.rungs:
-            over = scores > rung.level
-            survivors, places = np.flatnonzero(over), np.flatnonzero(~over)
-            accumulator.seen(scores[places], np.full(len(places), log_weight), groups[places])
-            if not len(survivors):
-                return accumulator.close()
-            log_weight += math.log(len(survivors) / count)
-            accumulator.least_variance += len(places) / (count * len(survivors))
-
-            seeds = evenly(len(survivors), rung.chains, rng)
-            spare = len(places) - rung.fresh  # filled with plain copies; if negative, survivors make room
-            extra = evenly(len(survivors), abs(spare), rng)
-            accumulator.redrawn(_as_independent(len(survivors), np.resize(seeds, rung.fresh), extra, spare))
-            seeds, extra = survivors[seeds], survivors[extra]
-            chains = Chains(engine, states.take(seeds, 0), scores[seeds], rung.step)
-            seed_groups = np.resize(groups[seeds], rung.fresh)
-            if spare > 0:
-                copies, places = places[:spare], places[spare:]
-                states[copies], scores[copies], groups[copies] = states[extra], scores[extra], groups[extra]
-            else:
-                places = np.append(places, extra)
-            states[places], scores[places] = chains.trail(rung.level, rung.fresh, rung.spacing)
-            groups[places] = seed_groups
-            accumulator.stage(engine.shown_level(rung.level), log_weight + math.log(count), groups)
-        accumulator.finish(states, scores, log_weight, groups)
-        return accumulator.close()
+def subset_simulation(
+    count: int, levels: Iterable[float], pilot: PilotTail, *, redraw: bool = False
+) -> Algorithm:
+    """With `redraw`, all `count` places go to the chains."""
+    stages, log_mass = [], 0.0
+    for level in levels:
+        share, log_mass = math.exp(pilot.log_tail(level) - log_mass), pilot.log_tail(level)
+        fresh = count if redraw else min(max(round(count * (1 - share)), 1), count)
+        chains = min(fresh, max(math.ceil(count * share), math.ceil(fresh / 50)))
+        step, correlation_time = pilot.tuning_at(level)
+        # Where a survivor has few children, more of the mixing must happen before each.
+        spacing = max(round(0.85 * correlation_time * (1 + chains / fresh)), 1)
+        stages.append(_Stage(float(level), fresh, chains, spacing, step))
+    return partial(_run, count, tuple(stages), pilot.notes)
 
 
-def even_levels(survey: PilotTail, keep: float) -> list[float]:
+def even_levels(pilot: PilotTail, keep: float) -> list[float]:
     """Levels that each leave about this share of the particles, or less where scores are tied."""
-    levels, falls, fall = [], -survey.log_tails, 0.0
+    levels, falls, fall = [], -pilot.log_tails, 0.0
     while (i := np.searchsorted(falls, fall - math.log(keep) * (1 - 1e-9))) < len(falls):
-        if (fall := falls[i]) > -survey.log_probability - 1e-9:
+        if (fall := falls[i]) > -pilot.log_probability - 1e-9:
             break
-        levels.append(survey.scores[i])
+        levels.append(pilot.scores[i])
     return levels
 
 
-def _as_independent(survivors: int, parents: np.ndarray, extra: np.ndarray, spare: int) -> float:
-    """How many independent draws of a parent would make ancestors drift as much as this selection does."""
-    children = 1 + np.bincount(parents, minlength=survivors)
+def _run(
+    count: int, stages: tuple[_Stage, ...], notes: tuple[str, ...], engine: StaticEngine, observers: Observers
+) -> None:
+    observers.notes += notes
+    states, eves, log_weight = engine.draw(count), eve_indices(count), -math.log(count)
+    scores = engine.scores(states)
+    for level, fresh, chain_count, spacing, step in stages:
+        over = scores > level
+        survivors, places = np.flatnonzero(over), np.flatnonzero(~over)
+        observers.tail.add(scores[places], np.full(len(places), log_weight), eves[places])
+        if not len(survivors):
+            return
+        log_weight += math.log(len(survivors) / count)
+        observers.probability.least_variance += len(places) / (count * len(survivors))
+
+        seeds = evenly(len(survivors), chain_count, engine.rng)
+        spare = len(places) - fresh  # filled with plain copies; if negative, survivors make room
+        extra = evenly(len(survivors), abs(spare), engine.rng)
+        observers.probability.redrawn(_as_independent(len(survivors), np.resize(seeds, fresh), extra, spare))
+        seeds, extra = survivors[seeds], survivors[extra]
+        chains = Chains(engine, states.take(seeds, 0), scores[seeds], step)
+        seed_eves = np.resize(eves[seeds], fresh)
+        if spare > 0:
+            copies, places = places[:spare], places[spare:]
+            states[copies], scores[copies], eves[copies] = states[extra], scores[extra], eves[extra]
+        else:
+            places = np.append(places, extra)
+        states[places], scores[places] = chains.sample(level, fresh, spacing)
+        eves[places] = seed_eves
+        observers.stages.add(level, log_weight + math.log(count), eves)
+    observers.finish_inputs(states, scores, log_weight, eves)
+
+
+def _as_independent(survivors: int, ancestors: np.ndarray, extra: np.ndarray, spare: int) -> float:
+    """How many independent draws of an ancestor would merge as many lines as this selection does."""
+    children = 1 + np.bincount(ancestors, minlength=survivors)
     children += np.bincount(extra, minlength=survivors) * (1 if spare > 0 else -1)
     even = int(children.sum()) ** 2 / survivors
     return (int((children * children).sum()) - even) * survivors / max(survivors - 1, 1)

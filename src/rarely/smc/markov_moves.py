@@ -6,7 +6,6 @@ preconditioned Crank-Nicolson (Cotter, Roberts, Stuart and White 2013): it works
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from rarely.smc.static_engine import StaticEngine
 
 # Moves of each size in turn, for events that are narrow in some places and wide in others.
 _SIZES = (1.0, 0.8, 1.2, 1.0, 0.5, 1.0, 1.6)
-_GOOD_ACCEPTANCE = 0.5  # the lecture's advice; on a half-space, 0.35 costs a third more calls
+_GOOD_ACCEPTANCE = 0.5  # as Garnier (2013) advises; on a half-space, 0.35 costs a third more calls
 _GOOD_FOR_METROPOLIS = 0.25  # where the density refuses a move, that costs no call
 
 
@@ -32,7 +31,7 @@ class Chains:
         """One move of each chain, over one level or a level each. Returns the share that was accepted."""
         step, space = self.step * _SIZES[self.engine.propagations % len(_SIZES)], self._space
         if not isinstance(space, Sampled):
-            proposed = self._turned(space, min(step, math.pi / 2))
+            proposed = self._crank_nicolson(space, min(step, math.pi / 2))
             scores = self.engine.scores(proposed)
         elif space.has_kernel:
             proposed = space.moves(self.states, self.engine.key())
@@ -41,8 +40,8 @@ class Chains:
             proposed, scores = self._metropolis(space, step)
         return _accept(self.states, self.scores, proposed, scores, levels) / len(scores)
 
-    def walk(self, level: Any, moves: int, *, adapting: bool = False) -> None:
-        """`adapting` tunes the step on the way, which only a scout may do: it biases the chains a little."""
+    def walk(self, level: float | np.ndarray, moves: int, *, adapting: bool = False) -> None:
+        """`adapting` tunes the step on the way, which only a pilot may do: it biases the chains a little."""
         levels, sampled = np.array(level, float, ndmin=1), isinstance(self._space, Sampled)
         aim, largest = (_GOOD_FOR_METROPOLIS, 1e100) if sampled else (_GOOD_ACCEPTANCE, math.pi / 2)
         for _ in range(moves):
@@ -51,7 +50,9 @@ class Chains:
                 gain = min(1.0, 0.15 * math.sqrt(len(self.scores)))
                 self.step = min(max(self.step * math.exp(gain * (accepted - aim)), 1e-12), largest)
 
-    def trail(self, level: float, count: int, spacing: int, *, adapting: bool = False) -> tuple[Any, Any]:
+    def sample(
+        self, level: float, count: int, spacing: int, *, adapting: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`count` states and their scores, `spacing` moves apart: the next of each chain in turn."""
         states, scores = np.empty((count, self.states.shape[1]), self.states.dtype), np.empty(count)
         for first in range(0, count, width := len(self.scores)):
@@ -60,11 +61,11 @@ class Chains:
             states[first : first + width], scores[first : first + width] = self.states, self.scores
         return states, scores
 
-    def _turned(self, space: NormalSpace, angle: float) -> np.ndarray:
-        """A small turn seldom changes a coarse input, so a share of those is drawn afresh instead."""
+    def _crank_nicolson(self, space: NormalSpace, angle: float) -> np.ndarray:
+        """A small angle seldom changes a coarse input, so a share of those is drawn afresh instead."""
         proposed = self.engine.normals(len(self.states))
         redrawn = proposed[:, space.coarse] if len(space.coarse) else None
-        _turn(self.states.reshape(-1), proposed.reshape(-1), math.cos(angle), math.sin(angle))
+        _rotate(self.states.reshape(-1), proposed.reshape(-1), math.cos(angle), math.sin(angle))
         if redrawn is not None:
             chosen = self.engine.rng.random(redrawn.shape, np.float32) < angle / math.pi * 2
             proposed[:, space.coarse] = np.where(chosen, redrawn, self.states[:, space.coarse])
@@ -86,7 +87,7 @@ class Chains:
 
 
 @jit.cached
-def _turn(states: np.ndarray, noise: np.ndarray, cosine: float, sine: float) -> None:
+def _rotate(states: np.ndarray, noise: np.ndarray, cosine: float, sine: float) -> None:
     for i in range(len(noise)):
         noise[i] = cosine * states[i] + sine * noise[i]
 

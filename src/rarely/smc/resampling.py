@@ -1,38 +1,85 @@
-"""Choosing parents. In every scheme a particle's expected number of copies is in proportion to its weight.
+"""Resampling schemes (Douc, Cappé and Moulines 2005), from which methods make their resamplers.
 
-Parents come in their own order, so the descendants of one ancestor stay side by side. The systematic and
-stratified schemes then leave each ancestor its due to within one particle.
+In every scheme a particle's expected number of copies is in proportion to its resampling weight, or share.
+Ancestors come in their own order, so the descendants of one Eve index stay side by side. The systematic and
+stratified schemes then leave each Eve index its due to within one particle.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from rarely import jit
 from rarely.results.weights import exponentiate, total
+from rarely.smc.population import EXTINCT, Population, Selection
 
 SCHEMES = ("multinomial", "systematic", "stratified", "residual")
 _CHUNK = 1024
 
 
-class Drawn(NamedTuple):
-    parents: np.ndarray
-    independent: int  # how many were drawn independently of each other: see Ledger.redrawn
+def resample(
+    population: Population, log_shares: np.ndarray, count: int, scheme: str, rng: np.random.Generator
+) -> Selection:
+    """`count` copies, each with its ancestor's weight over its ancestor's expected number of copies.
+
+    That is unbiased for any shares that are positive where a particle may yet count. `log_shares` is
+    overwritten.
+    """
+    if scheme == "systematic":  # in one call, since this is most of a cheap model's time
+        return Selection(*_resample_systematically(population.log_weights, log_shares, count, rng.random()))
+    with np.errstate(invalid="ignore"):  # where both are -inf, and there will be no copy
+        log_twists = log_shares - population.log_weights
+    if (log_unit := exponentiate(shares := log_shares)) == -math.inf:
+        return EXTINCT
+    ancestors, independent = draw_ancestors(shares, count, scheme, rng)
+    log_mean = log_unit + math.log(total(shares) / count)
+    return Selection(ancestors, untwisted(log_mean, log_twists, ancestors), independent)
 
 
-def resample(weights: np.ndarray, count: int, scheme: str, rng: np.random.Generator) -> Drawn:
+@jit.cached
+def _resample_systematically(
+    log_weights: np.ndarray, shares: np.ndarray, count: int, offset: float
+) -> tuple[np.ndarray, np.ndarray]:
+    log_twists = shares - log_weights
+    log_unit, whole = exponentiate(shares), total(shares)
+    if not whole:
+        return np.empty(0, np.int64), np.empty(0)
+    ancestors = systematic(shares, whole, count, offset)
+    return ancestors, untwisted(log_unit + math.log(whole / count), log_twists, ancestors)
+
+
+@jit.cached
+def untwisted(log_mean: float, log_twists: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
+    """Where each share was weight times twist, a copy weighs the sum of the shares / (copies x twist)."""
+    log_weights = np.empty(len(ancestors))
+    for k in range(len(ancestors)):
+        log_weights[k] = log_mean - log_twists[np.uint64(ancestors[k])]
+    return log_weights
+
+
+def draw_ancestors(
+    shares: np.ndarray, count: int, scheme: str, rng: np.random.Generator
+) -> tuple[np.ndarray, int]:
+    """`count` ancestors, and how many of them were drawn independently of each other."""
     if scheme == "systematic":
-        return Drawn(systematic(weights, total(weights), count, rng.random()), 0)
+        return systematic(shares, total(shares), count, rng.random()), 0
     if scheme == "stratified":
-        return Drawn(at_points(weights, (np.arange(count) + rng.random(count)) / count), 0)
+        return at_points(shares, (np.arange(count) + rng.random(count)) / count), 0
     if scheme == "multinomial":
-        return Drawn(at_points(weights, np.sort(rng.random(count))), count)
-    fractions, copies = np.modf(weights * (count / weights.sum()))
+        return at_points(shares, np.sort(rng.random(count))), count
+    fractions, copies = np.modf(shares * (count / shares.sum()))
     rest = count - int(copies.sum())
     if rest:
-        copies += np.bincount(at_points(fractions, np.sort(rng.random(rest))), minlength=len(weights))
-    return Drawn(np.repeat(np.arange(len(weights)), copies.astype(np.int64)), rest)
+        copies += np.bincount(at_points(fractions, np.sort(rng.random(rest))), minlength=len(shares))
+    return np.repeat(np.arange(len(shares)), copies.astype(np.int64)), rest
+
+
+def keep_or_redraw(shares: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """Each particle stays with the probability share / largest share, and the others draw a new ancestor."""
+    ancestors = np.arange(len(shares))
+    replaced = np.flatnonzero(rng.random(len(shares)) * shares.max() >= shares)
+    ancestors[replaced] = at_points(shares, np.sort(rng.random(len(replaced))))
+    return ancestors, len(replaced)
 
 
 def at_points(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -62,49 +109,11 @@ def systematic(weights: np.ndarray, whole: float, count: int, offset: float) -> 
         for i in range(len(part)):
             passed += shares[i]
             firsts[passed >> bits] = start + i + 1
-    parents, latest = np.empty(count, np.int64), np.int64(0)
+    ancestors, latest = np.empty(count, np.int64), np.int64(0)
     for k in range(count):
         first = np.int64(firsts[k])
-        parents[k] = latest = first | (latest & ((first - 1) >> 63))  # max() would compile to a branch
-    return parents
-
-
-@jit.cached
-def inherited(
-    parents: np.ndarray, values: np.ndarray, groups: np.ndarray, base: float, sign: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each copy: `base` plus `sign` times its parent's value, and its parent's group."""
-    passed_on, kin = np.empty(len(parents)), np.empty(len(parents), groups.dtype)
-    for k in range(len(parents)):
-        parent = np.uint64(parents[k])
-        passed_on[k], kin[k] = base + sign * values[parent], groups[parent]
-    return passed_on, kin
-
-
-def favour(log_merits: np.ndarray, count: int, scheme: str, rng: np.random.Generator) -> tuple[Drawn, float]:
-    """Select by merit, and give the log of each copy's share of it. `log_merits` is overwritten."""
-    if scheme == "systematic":  # in one call, since this is most of a cheap model's time
-        parents, log_mean = _favour_systematically(log_merits, count, rng.random())
-        return Drawn(parents, 0), log_mean
-    if (log_unit := exponentiate(log_merits)) == -math.inf:
-        return Drawn(np.empty(0, np.int64), 0), log_unit
-    return resample(log_merits, count, scheme, rng), log_unit + math.log(total(log_merits) / count)
-
-
-@jit.cached
-def _favour_systematically(merits: np.ndarray, count: int, offset: float) -> tuple[np.ndarray, float]:
-    log_unit, whole = exponentiate(merits), total(merits)
-    if not whole:
-        return np.empty(0, np.int64), log_unit
-    return systematic(merits, whole, count, offset), log_unit + math.log(whole / count)
-
-
-def keep_or_redraw(weights: np.ndarray, rng: np.random.Generator) -> Drawn:
-    """Each particle stays with the chance weight / largest weight, and the others draw a new parent."""
-    parents = np.arange(len(weights))
-    replaced = np.flatnonzero(rng.random(len(weights)) * weights.max() >= weights)
-    parents[replaced] = at_points(weights, np.sort(rng.random(len(replaced))))
-    return Drawn(parents, len(replaced))
+        ancestors[k] = latest = first | (latest & ((first - 1) >> 63))  # max() would compile to a branch
+    return ancestors
 
 
 def evenly(size: int, count: int, rng: np.random.Generator) -> np.ndarray:

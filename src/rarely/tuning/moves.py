@@ -9,6 +9,8 @@ from rarely.backends.particles import Particles
 from rarely.methods.learned_guide import inputs_of
 from rarely.models import states
 from rarely.problem import DynamicProblem
+from rarely.smc.observers import Observer
+from rarely.smc.population import Population, Selection
 
 MOST_COORDINATES = 64  # a state with more numbers is known by its score alone
 _LARGEST_WEIGHTS = 150
@@ -30,7 +32,7 @@ class Moves(NamedTuple):
         return Moves(*(np.ascontiguousarray(part[..., columns]) for part in self))
 
 
-class Recorder:
+class Recorder(Observer):
     """Observes the slices of a run, and keeps an even sample of about `room` moves in all.
 
     It also keeps the `jumps` largest rises of the score in each slice, which a sample would miss.
@@ -44,19 +46,17 @@ class Recorder:
         # A user's guide is respected: only its scale is fitted.
         self._with_coordinates = problem.guide is None
 
-    def __call__(
-        self,
-        source: Particles,
-        resampling_weights: np.ndarray,
-        parents: np.ndarray,
-        propagated: Particles,
-        log_weights: np.ndarray,
-    ) -> None:
+    def resampled(self, selection: Selection, eves: np.ndarray) -> None:
+        if (resampling_weights := selection.shares) is None:
+            return
         if not self._seen:
             self.start_variance = float(np.var(resampling_weights / resampling_weights.mean()))
         elif len(resampling_weights) > _LARGEST_WEIGHTS:
             weights = np.append(self._largest, resampling_weights / resampling_weights.mean())
             self._largest = np.partition(weights, -_LARGEST_WEIGHTS)[-_LARGEST_WEIGHTS:]
+
+    def moved(self, source: Particles, ancestors: np.ndarray, population: Population) -> None:
+        propagated, log_weights = population.particles, population.log_weights
         first, self._seen = -self._seen % self._stride, self._seen + len(propagated)
         if not self._room:
             return
@@ -64,11 +64,11 @@ class Recorder:
         counts = np.full(len(chosen), float(self._stride))
         if self._jumps and self._stride > 1 and len(propagated) > 4 * self._jumps:
             with np.errstate(invalid="ignore", over="ignore"):
-                falls = source.score[parents] - propagated.score
+                falls = source.score[ancestors] - propagated.score
             jumps = np.sort(np.argpartition(falls, self._jumps)[: self._jumps])
             chosen = np.append(np.setdiff1d(chosen, jumps, assume_unique=True), jumps)
             counts = np.append(counts[: len(chosen) - len(jumps)], np.ones(len(jumps)))
-        before, after = source.take(parents[chosen]), propagated.take(chosen)
+        before, after = source.take(ancestors[chosen]), propagated.take(chosen)
         reached = (
             after.score
             if self._problem.guide is None

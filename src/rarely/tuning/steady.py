@@ -10,8 +10,9 @@ import numpy as np
 from rarely.factory import Overrides
 from rarely.methods.method import Method, prepare
 from rarely.methods.monte_carlo import MonteCarlo
-from rarely.methods.restart import PLAIN_WINDOW, Restart, steady_state
+from rarely.methods.restart import PLAIN_WINDOW, Restart
 from rarely.methods.rounding import significant
+from rarely.methods.settling import steady_state
 from rarely.results.intervals import Precision
 from rarely.results.pooling import Pool
 from rarely.smc.engine import Engine

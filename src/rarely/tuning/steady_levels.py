@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from rarely.backends.particles import Particles
-from rarely.methods.fixed_splitting import MOST_PATHS
-from rarely.methods.retrials import Trials
+from rarely.methods.restart import Trials
 from rarely.methods.rounding import significant
 from rarely.methods.settling import Settled, on_grid
+from rarely.smc.branching import MOST_PATHS
 from rarely.smc.engine import Engine
 
 _LEVEL_PROBABILITY = 0.25  # of reaching a level from the one before

@@ -104,7 +104,7 @@ class Trials:
         whole, runner = engine.allowance, prepare(method, self.factory)
         engine.allowance = min(whole, self._calls_left())
         try:
-            run = runner.run(engine, recorder) if isinstance(method, GuidedSplitting) else runner.run(engine)
+            run = runner.run(engine) if recorder is None else runner.run(engine, recorder, curves=False)
         except WorkStopped:
             if engine.monitor.halt[0] or engine.allowance == whole:
                 raise

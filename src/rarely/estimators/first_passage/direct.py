@@ -2,17 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rarely.backends.particles import Particles
 from rarely.errors import brief
 from rarely.methods.monte_carlo import MonteCarlo
-from rarely.results.run import Run
 from rarely.results.variance import eve_indices
-from rarely.smc.accumulator import Accumulator
 from rarely.smc.engine import Engine
+from rarely.smc.observers import Observers
 
 INSTANT = 1e-300  # stands for a time of 0, which has no logarithm
 _FIRST_CHUNK = 8  # so that paths which never end meet their limit soon, even when they move in step
@@ -26,15 +24,14 @@ class NeverEnds(Exception):
 class WholePaths(MonteCarlo):
     """Each path weighs its own length, so what a study pools as a probability is the mean time."""
 
-    def _run(self, engine: Any) -> Run:
-        accumulator, first = Accumulator(engine, self.particles, independent=True), 0
+    def _run(self, engine: Engine, observers: Observers) -> None:
+        observers.probability.independent, first = True, 0
         while first < self.particles:
             count = min(engine.chunk if first else _FIRST_CHUNK, self.particles - first)
             times = ended(engine, engine.advance(engine.start(count))).clock * engine.problem.dt
             log_weights = np.log(np.maximum(times, INSTANT)) - math.log(self.particles)
-            accumulator.gain(log_weights, eve_indices(self.particles, first, count))
+            observers.probability.add(log_weights, eve_indices(self.particles, first, count))
             first += count
-        return accumulator.close()
 
 
 def ended(engine: Engine, particles: Particles) -> Particles:

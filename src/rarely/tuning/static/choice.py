@@ -13,8 +13,9 @@ import numpy as np
 from rarely.backends.static import Sampled
 from rarely.flags import Doubt
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
+from rarely.methods.importance_sampling import ImportanceSampling
 from rarely.methods.method import Method
-from rarely.methods.monte_carlo import ImportanceSampling, MonteCarlo
+from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
 from rarely.methods.subset_pilot import PilotTail, SubsetPilot
 from rarely.models.inputs import can_move
@@ -132,7 +133,7 @@ class _Tuner:
         count = max(int(200 * size * self.effort), 16)
         patience = int(min(_PLATEAU[self.engine.backend.mode], self.budget / 20))
         pilot_run = SubsetPilot(self.engine, count, max(patience, count))
-        survey = pilot_run.climb()
+        survey = pilot_run.run()
         return survey, pilot_run.states[pilot_run.scores >= self.engine.problem.target][-1000:]
 
     def _wins(self, proposal: Proposal, survey: PilotTail) -> bool:
@@ -151,7 +152,7 @@ def _log_depth(survey: PilotTail) -> float:
 
 
 def _memory(survey: PilotTail) -> float:
-    return float(np.mean([pace.memory for pace in survey.paces] or [2.0]))
+    return float(np.mean([tuning.correlation_time for tuning in survey.tunings] or [2.0]))
 
 
 def _budget(pilot: Pilot, engine: StaticEngine) -> float:
