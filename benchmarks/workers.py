@@ -16,7 +16,8 @@ import rarely
 from benchmarks import models
 from benchmarks.table import Figures, print_groups
 from benchmarks.timing import best, seconds_each
-from rarely.parallel.executors import Dask, OwnProcesses, Shared, Task, Workers
+from rarely.io.serialization import Broadcast
+from rarely.parallel.executors import Dask, OwnProcesses, Task, Workers
 
 SLOTS = 64
 
@@ -116,7 +117,7 @@ class Idler:
 
 def scheduling() -> Figures:
     def costs(name: str, workers: Workers) -> Figures:
-        shared, halt = Shared(Idler(), [Idler]), np.zeros(1, np.int64)
+        shared, halt = Broadcast(Idler(), [Idler]), np.zeros(1, np.int64)
 
         def stage(tasks: int) -> int:
             return len(list(workers.answers(shared, repeat(Task(range(1), "rest", ()), tasks), halt)))

@@ -8,6 +8,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "src" / "rarely"
 # Private members of other libraries, for which they have no public word.
 NOT_OURS = {"_asdict", "_exit", "_field_defaults", "_fields", "_getframe", "_getvalue", "_make", "_replace"}
+NOT_OURS |= {"_max_workers", "_numba_type_", "_processes", "_run_exitfuncs"}
 
 
 def modules():

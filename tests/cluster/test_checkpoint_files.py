@@ -346,15 +346,15 @@ def test_a_label_may_be_saved_by_any_editor(study, encoding):
 
 
 def test_runs_of_code_that_was_compiled_wrongly_are_put_aside(study, monkeypatch):
-    saved, carry_out, refusals = (study / "runs-0.bin").read_bytes(), study_module.Study.carry_out, []
+    saved, run, refusals = (study / "runs-0.bin").read_bytes(), study_module.Study.run, []
 
     def found_out(self):
         refusals.append(self.factory.refusal)
         if self.factory.refusal is None:
             raise Miscompiled("it differs")
-        carry_out(self)
+        run(self)
 
-    monkeypatch.setattr(study_module.Study, "carry_out", found_out)
+    monkeypatch.setattr(study_module.Study, "run", found_out)
     with pytest.warns(UserWarning, match="saved runs are not used"):
         assert len(rarely.estimate(walk(), checkpoint=study, **OPTIONS | {"runs": 1}).runs) == 1
     rarely.estimate(walk(), checkpoint=study, **OPTIONS)

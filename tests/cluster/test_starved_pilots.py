@@ -58,7 +58,7 @@ def test_after_too_little_time(tmp_path, pilots, monkeypatch, seconds, particles
         def perf_counter(self):
             return seconds * len(pilots)
 
-    monkeypatch.setattr("rarely.io.checkpoints.checkpoint.time", Clock())
+    monkeypatch.setattr("rarely.estimators.store.time", Clock())
     options = {"seed": 1, "checkpoint": tmp_path / "study"}
     for runs in (1, 2):  # as in the jobs of a queue, the same limit never tunes again
         rarely.estimate(COIN, runs=runs, max_seconds=600, **options)

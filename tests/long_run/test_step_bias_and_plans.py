@@ -21,6 +21,7 @@ def test_step_bias_shows_the_ratio_of_the_two_schemes():
     assert_close(bias.ratio.value, bias.ratio.error, heun_tail(0.8) / heun_tail(0.4))
     assert bias.ratio.interval()[1] < 1
     assert "too low" in repr(bias)
+    assert "time-step" in bias.coarse.flags and bias.ratio.reliable and "too long for the drift" in repr(bias)
 
 
 def test_step_bias_is_for_diffusions():

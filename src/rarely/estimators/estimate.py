@@ -1,20 +1,17 @@
-"""The entry point."""
+"""The probability of an event."""
 
-import time
-import warnings
-from typing import Any
+import os
+from collections.abc import Iterable
 
-from rarely import checks
 from rarely.answers import Result
-from rarely.errors import ReliabilityWarning
-from rarely.estimators.resources import Resources, resources_for
-from rarely.estimators.stopping import Goal
+from rarely.errors import ReliabilityWarning, warn_user
+from rarely.estimators.options import Options, checked_options
+from rarely.estimators.resources import resources_for
 from rarely.estimators.study import Study
-from rarely.events import Event, lower
-from rarely.methods.method import Method, check_method
+from rarely.events import Event
+from rarely.methods.method import Method
+from rarely.parallel.executors import Executor
 from rarely.parallel.progress import supervised
-
-MOST_PATHS = 10**6
 
 
 def estimate(
@@ -28,58 +25,105 @@ def estimate(
     seed: int | None = None,
     paths: int = 0,
     workers: int | None = None,
-    executor: Any = None,
-    checkpoint: Any = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """The probability of an event, with its interval.
+    """Estimate the probability of an event, with a confidence interval.
 
-    With no `method`, a pilot chooses and tunes one. Runs are made until the 95% interval is within
-    `rtol` (by default 0.05) of the estimate, or there are exactly `runs` of them, or `max_calls` or
-    `max_seconds` is spent; the seconds count from when the model has been compiled. `paths` is how many
-    trajectories to keep.
+    A *run* is one independent execution of the method, and gives one estimate of the probability. Runs are
+    made and averaged until the interval is narrow enough, or a budget is spent. A *call* is one step of the
+    model for one particle, or one evaluation of the score of a `Static` event.
 
-    `workers` is a number of threads for a compiled model, and of processes for any other. `executor` is a
-    Dask client or a `concurrent.futures.Executor`, and `workers` then says how many tasks it runs at once.
-    `checkpoint` names a folder, from which the same call resumes. The same `seed` gives the same bits,
-    whatever these three are.
+    Parameters
+    ----------
+    event : Hitting, Endpoint, SteadyState or Static
+        What to find the probability of.
+    method : method, optional
+        An algorithm with its settings, such as ``AdaptiveSplitting(1000)``. By default a *pilot*, a few
+        small trial runs, chooses and tunes one. The pilot's calls are counted, but its samples are no part
+        of the estimate.
+    rtol : float, optional
+        Stop once both ends of the 95% interval are within this share of the estimate. It lies between 0
+        and 1, and is 0.05 unless `runs` is given. Halving it takes about four times the work.
+    runs : int, optional
+        Make exactly this many runs, at most a million. Give `rtol` or `runs`, not both.
+    max_calls : int, optional
+        A budget of calls, the pilot's among them. A result that it cuts short has the flag ``"budget"``.
+    max_seconds : float, optional
+        A budget of time, counted from when the model has been compiled.
+    seed : int, optional
+        The same seed gives the same result to the last bit, whatever `workers`, `executor` and `checkpoint`
+        are, unless `max_seconds` is given. By default one is drawn, and kept as ``result.seed``.
+    paths : int, default 0
+        How many trajectories that reach the event to keep, as ``result.paths``. At most a million.
+    workers : int, optional
+        The number of threads for a compiled model, which by default uses all cores, or of processes for any
+        other model, which by default runs in this one. With `executor`, how many tasks that runs at once.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to send the work, such as a cluster.
+    checkpoint : str or path, optional
+        A folder in which the work is saved as it goes. The same call resumes from it, and a smaller `rtol`
+        adds runs to those that it holds.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds, in a terminal or a notebook.
+
+    Returns
+    -------
+    Result
+        The `probability`, its `interval`, the `method` that was used, and the cost.
+
+    Raises
+    ------
+    ModelError
+        If one of the model's functions fails. The message names the function, the state and the time.
+
+    Warns
+    -----
+    ReliabilityWarning
+        For each reason to distrust the interval, and if a budget ended the work early. The same texts are in
+        ``result.warnings``.
+
+    See Also
+    --------
+    quantile : The threshold that has a given probability.
+    mean_time : The mean time until a threshold is first reached.
+
+    Examples
+    --------
+    A standard normal exceeds 4 with probability 3.17e-5:
+
+    >>> event = rarely.Static(1, lambda x: x[:, 0], above=4, mode="vectorized")
+    >>> result = rarely.estimate(event, rarely.AdaptiveSplitting(1000), rtol=0.2, seed=1)
+    >>> 2e-5 < result.probability < 5e-5
+    True
+    >>> low, high = result.interval()
+    >>> low < result.probability < high
+    True
     """
-    began = time.perf_counter()
-    if not isinstance(event, Event):
-        raise TypeError(
-            f"event must be an event such as Hitting(model, above=..., before=...), not {event!r}"
-        )
-    seed = checked_options(event, method, seed, progress)
-    goal = Goal.checked(rtol, runs, max_calls, max_seconds)
-    if (paths := checks.count("paths", paths, least=0)) > MOST_PATHS:
-        raise ValueError(f"paths must be at most {MOST_PATHS:,}, not {paths:,}")
-    with resources_for(event, method, seed, paths, workers, executor, checkpoint) as resources:
-        study = resources.completed(lambda: _carried_out(event, method, goal, paths, resources, progress))
-        result = study.result(resources.memory.earlier_seconds + time.perf_counter() - began)
-    for warning in result.warnings:
-        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
+    options = checked_options(
+        event, method, rtol=rtol, runs=runs, max_calls=max_calls, max_seconds=max_seconds, seed=seed,
+        paths=paths, workers=workers, executor=executor, checkpoint=checkpoint, progress=progress,
+    )  # fmt: skip
+    result = estimated(event, method, options)
+    warn_of(result.warnings)
     return result
 
 
-def checked_options(event: Event, method: Any, seed: Any, progress: Any) -> int | None:
-    """Returns the seed."""
-    if method is not None:
-        if not isinstance(method, Method):
-            raise TypeError(
-                f"method must be a method such as AdaptiveSplitting(1000), or None, not {method!r}"
-            )
-        check_method(method, lower(event))
-    if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, not {progress!r}")
-    return None if seed is None else checks.count("seed", seed, least=0)
+def estimated(event: Event, method: Method | None, options: Options) -> Result:
+    """`estimate` for options that have been checked. The result's warnings are not raised."""
+    goal = options.goal
+    with resources_for(event, method, options) as resources:
+
+        def finished_study() -> Study:
+            factory = resources.factory(event, goal.max_calls)
+            study = Study(factory, method, goal, options.paths, resources.store())
+            supervised(study.run, factory.monitor, study.backend.mode, goal.max_seconds, options.progress)
+            return study
+
+        return resources.with_restarts(finished_study).result(resources.seconds)
 
 
-def _carried_out(
-    event: Event, method: Method | None, goal: Goal, paths: int, resources: Resources, progress: bool | None
-) -> Study:
-    study = Study(resources.factory(event, goal.max_calls), method, goal, paths, resources.memory)
-    deaf = study.backend.mode == "compiled"
-    supervised(
-        study.carry_out, study.factory.monitor, max_seconds=goal.max_seconds, progress=progress, deaf=deaf
-    )
-    return study
+def warn_of(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        warn_user(warning, ReliabilityWarning)

@@ -1,33 +1,46 @@
-"""The entry point for the threshold that has a given probability.
+"""The threshold that has a given probability.
 
-Rough estimates move the event's threshold until it is near. The tail of one more estimate, made there with
-fresh particles, is then read backwards, and so are the two edges of its band.
+Rough estimates move the event's threshold until it is near the answer. One more estimate is made there with
+fresh particles, and gives the tail G(a) = P(score >= a) with a confidence band. The quantile is the largest a
+with G(a) >= p, and its interval comes from inverting the two edges of the band (Woodruff 1952).
 """
 
 import math
+import os
 import time
-import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from rarely import checks
 from rarely.answers import Estimate, Result
-from rarely.errors import ReliabilityWarning
-from rarely.estimators.estimate import checked_options, estimate
+from rarely.estimators.estimate import estimated, warn_of
+from rarely.estimators.options import Options, checked_options
 from rarely.estimators.stopping import Goal
 from rarely.events import Event, lower, quantity_of
-from rarely.flags import Doubt, recognised
-from rarely.io.checkpoints.series import place_for
-from rarely.methods.method import Method
+from rarely.flags import Doubt, gathered_doubts, recognised
+from rarely.io.checkpoints.checkpoint import threshold_folder
+from rarely.methods.fixed_effort import FixedEffort
+from rarely.methods.fixed_splitting import FixedSplitting
+from rarely.methods.method import Method, check_method
+from rarely.methods.restart import Restart
+from rarely.parallel.executors import Executor
 from rarely.problem import Kind
 from rarely.results.intervals import REACHES
 from rarely.results.quantile import InverseTail
 from rarely.results.records import EstimateRecord, record_of
 
 MOST_THRESHOLDS = 24
-_ROUGH = 0.3  # the rtol of the search
+_ROUGH_RTOL = 0.3  # of the search
+_ROUGH_SHARE = 0.25  # of what is left of a budget, that one step of the search may take
+_WIDEST = 2.6  # standard deviations: a 99% interval must have both its ends
+_OUT_OF_BUDGET = Doubt("budget", "The budget ran out before the search had settled on a threshold. Raise it.")
+_NO_TAIL = Doubt("no-quantile", "This method records no tail to read a quantile from.")
+_UNSETTLED = Doubt(
+    "no-quantile",
+    f"The search had not settled after {MOST_THRESHOLDS} thresholds. Start it from a nearer one.",
+)
 
 
 def quantile(
@@ -41,24 +54,60 @@ def quantile(
     max_seconds: float | None = None,
     seed: int | None = None,
     workers: int | None = None,
-    executor: Any = None,
-    checkpoint: Any = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The furthest threshold, in the event's direction, that has at least this probability.
+    """Estimate the threshold that an event passes with a given probability.
 
-    The event's own threshold is only a first guess. `rtol` and `runs` apply to the probability near the
-    answer, and the budgets to the whole search. The other options are those of `estimate`.
+    This inverts `estimate`. The answer is the furthest threshold, in the event's direction, that has at least
+    this probability: the height of a dyke that is topped once in 10,000 years, say. Rough estimates move the
+    threshold until it is near, and the answer is read from the tail of one more estimate made there.
+
+    Parameters
+    ----------
+    event : Hitting, Endpoint, SteadyState or Static
+        Its `above` or `below` gives the direction, and is otherwise only a first guess.
+    probability : float
+        Strictly between 0 and 1.
+    method : method, optional
+        Used at every threshold, without any of its `levels` that lie past that threshold. By default a pilot
+        chooses one at each.
+    rtol, runs : optional
+        As in `estimate`. They apply to the probability near the answer, and not to the threshold itself.
+    max_calls, max_seconds : optional
+        Budgets for the whole search.
+    seed, workers, executor, checkpoint, progress : optional
+        As in `estimate`.
+
+    Returns
+    -------
+    Estimate
+        The threshold as its `value`, with an `interval` that need not be symmetric about it.
+
+    Warns
+    -----
+    ReliabilityWarning
+        As `estimate` does, and if the search does not settle.
+
+    Examples
+    --------
+    A standard normal exceeds 3.72 with probability 1e-4:
+
+    >>> event = rarely.Static(1, lambda x: x[:, 0], above=3, mode="vectorized")
+    >>> found = rarely.quantile(event, 1e-4, rarely.AdaptiveSplitting(1000), rtol=0.2, seed=1)
+    >>> 3.6 < found.value < 3.85
+    True
     """
     began = time.perf_counter()
-    if not isinstance(event, Event):
-        raise TypeError(f"event must be an event such as Static(inputs, score, above=...), not {event!r}")
+    options = checked_options(
+        event, method, rtol=rtol, runs=runs, max_calls=max_calls, max_seconds=max_seconds, seed=seed,
+        workers=workers, executor=executor, checkpoint=checkpoint, progress=progress,
+    )  # fmt: skip
     probability = checks.fraction("probability", probability)
-    seed = checked_options(event, method, seed, progress)
-    search = _Search(event, method, math.log(probability), Goal.checked(rtol, runs, max_calls, max_seconds))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
-        doubts = search.carry_out(seed, checkpoint, workers=workers, executor=executor, progress=progress)
+    search = _Search(event, method, math.log(probability), options)
+    with gathered_doubts():  # only those of the last estimate bear on the answer, and it holds them
+        doubts = search.run()
     value, bounds = search.reading()
     low, high = bounds[:, np.searchsorted(REACHES, 1.0)]
     found = Estimate(
@@ -72,70 +121,49 @@ def quantile(
         seed=search.results[0].seed,
         _record=EstimateRecord(bounds=bounds),
     )
-    for warning in found.warnings:
-        warnings.warn(warning, ReliabilityWarning, stacklevel=2)
+    warn_of(found.warnings)
     return found
 
 
 class _Search:
-    """Thresholds are times the event's sign."""
+    """A safeguarded search, by extrapolation of the tail or else bisection. Targets are signed thresholds."""
 
-    def __init__(self, event: Event, method: Method | None, log_probability: float, goal: Goal) -> None:
-        self.event, self.method, self.log_probability, self.goal = event, method, log_probability, goal
+    def __init__(self, event: Event, method: Method | None, log_probability: float, options: Options) -> None:
+        self.event, self.method, self.log_probability, self.options = event, method, log_probability, options
         self.problem = lower(event)
         self.results: list[Result] = []
         self._tail: InverseTail | None = None
         # A Hitting path stops at its threshold, which must therefore lie past the whole interval.
         self._stops = self.problem.kind is Kind.HITTING
-        self._aim = log_probability - self._stops * (0.5 + 2 * (goal.rtol or 0.2))
+        self._aim = log_probability - self._stops * (0.5 + 2 * (options.goal.rtol or 0.2))
         floor = self.problem.floor
-        self._under, self._over = -math.inf if math.isnan(floor) else floor, math.inf
+        self._low, self._high = -math.inf if math.isnan(floor) else floor, math.inf
 
-    def carry_out(self, seed: int | None, checkpoint: Any, **options: Any) -> tuple[str, ...]:
+    def run(self) -> tuple[str, ...]:
         """Returns the reasons to distrust the reading."""
-        target, near = self.problem.target, False
+        target, is_near = self.problem.target, False
         for number in range(MOST_THRESHOLDS):
-            if (budget := self._budget(1.0 if near else 0.25)) is None:
-                return (
-                    Doubt(
-                        "budget", "The budget ran out before the search had settled on a threshold. Raise it."
-                    ),
-                    *self._suspicions(),
-                )
-            if number:
-                seed = int(
-                    np.random.SeedSequence([self.results[0].seed, number]).generate_state(1, np.uint64)[0]
-                )
-            aim = {"rtol": self.goal.rtol, "runs": self.goal.runs} if near else {"rtol": _ROUGH}
-            folder = None
-            if checkpoint is not None:
-                folder, target = place_for(checkpoint, number, self.problem.sign, target)
-            event, method = self._moved(target)
-            result = estimate(event, method, seed=seed, checkpoint=folder, **aim, **budget, **options)
-            self.results.append(result)
-            if (record := record_of(result)).law is not None:
-                self._tail = InverseTail(record.law, record.precision.log_ceiling)
-            if self._tail is None or record.law is None:
-                return result.warnings or (
-                    Doubt("no-quantile", "This method records no tail to read a quantile from."),
-                )
-            final, near = near, self._tail.is_near(self.log_probability)
-            if final and near and np.isfinite(self.reading()[1][:, np.searchsorted(REACHES, 2.6)]).all():
-                return result.warnings
+            if (goal := self._goal(is_near)) is None:
+                return _OUT_OF_BUDGET, *self._suspicions()
+            options = replace(self.options, goal=goal, seed=self._seed(number))
+            if options.checkpoint is not None:
+                folder, target = threshold_folder(options.checkpoint, number, self.problem.sign, target)
+                options = replace(options, checkpoint=folder)
+            self.results.append(result := estimated(*self._at(target), options))
+            if (record := record_of(result)).law is None:
+                return result.warnings or (_NO_TAIL,)
+            self._tail = tail = InverseTail(record.law, record.precision.log_ceiling)
+            was_near, is_near = is_near, tail.is_near(self.log_probability)
             if (
-                result.probability == 0
-                and result.log10 == -math.inf
-                and self._tail.score(self._aim) == math.inf
+                was_near
+                and is_near
+                and np.isfinite(self.reading()[1][:, REACHES.searchsorted(_WIDEST)]).all()
             ):
                 return result.warnings
-            target = self._next(target, result, self._tail)
-        return (
-            Doubt(
-                "no-quantile",
-                f"The search had not settled after {MOST_THRESHOLDS} thresholds. Start it from a nearer one.",
-            ),
-            *self._suspicions(),
-        )
+            if result.log10 == -math.inf and tail.score(self._aim) == math.inf:
+                return result.warnings
+            target = self._next(target, result, tail)
+        return _UNSETTLED, *self._suspicions()
 
     def reading(self) -> tuple[float, np.ndarray]:
         """The quantile and its table of bounds, in the user's direction."""
@@ -163,36 +191,44 @@ class _Search:
         return [warning for warning in last if recognised(warning).flag != "budget"]
 
     def _next(self, target: float, result: Result, tail: InverseTail) -> float:
-        """Thresholds that were clearly too likely, or too rare, fence the guesses in."""
+        """Thresholds that were clearly too likely, or too rare, bracket the guesses."""
         low, high = record_of(result).precision.log_interval(0.9999)
-        self._under = max(self._under, target) if low > self._aim + 1 else self._under
-        self._over = min(self._over, target) if high < self._aim - 1 else self._over
+        self._low = max(self._low, target) if low > self._aim + 1 else self._low
+        self._high = min(self._high, target) if high < self._aim - 1 else self._high
         guess = tail.guess(self._aim, past=self._stops)
-        if self._under < guess < self._over or guess == target:
+        if self._low < guess < self._high or guess == target:
             return guess
-        return (
-            (self._under + self._over) / 2 if math.isfinite(self._under + self._over) else max(guess, target)
-        )
+        return (self._low + self._high) / 2 if math.isfinite(self._low + self._high) else max(guess, target)
 
-    def _moved(self, target: float) -> tuple[Event, Method | None]:
+    def _at(self, target: float) -> tuple[Event, Method | None]:
         """The event with this threshold, and the method without the levels that then lie past it."""
-        event: Any = self.event
-        method: Any = self.method
-        event = replace(event, **{"above" if self.problem.sign > 0 else "below": self.problem.sign * target})
-        if hasattr(method, "levels") and getattr(event, "guide", None) is None:
-            kept = tuple(level for level in method.levels if self.problem.sign * level < target)
-            factors = getattr(method, "factors", None)
-            more = {"factors": factors[: len(kept)]} if isinstance(factors, tuple) else {}
-            method = replace(method, levels=kept, **more)
+        sign, method = self.problem.sign, self.method
+        event = replace(cast(Any, self.event), **{"above" if sign > 0 else "below": sign * target})
+        if isinstance(method, FixedEffort | FixedSplitting | Restart) and self.problem.guide is None:
+            kept = tuple(level for level in method.levels if sign * level < target)
+            if not isinstance(method, FixedEffort) and isinstance(method.factors, tuple):
+                method = replace(method, levels=kept, factors=method.factors[: len(kept)])
+            else:
+                method = replace(method, levels=kept)
+        if method is not None:
+            check_method(method, lower(event))
         return event, method
 
-    def _budget(self, share: float) -> dict[str, Any] | None:
-        """A share of what is left, if anything is."""
-        budget: dict[str, Any] = {}
-        if self.goal.max_calls is not None:
-            budget["max_calls"] = math.ceil(
-                share * (self.goal.max_calls - sum(r.calls for r in self.results))
-            )
-        if self.goal.max_seconds is not None:
-            budget["max_seconds"] = share * (self.goal.max_seconds - sum(r.seconds for r in self.results))
-        return budget if all(left > 0 for left in budget.values()) else None
+    def _seed(self, number: int) -> int | None:
+        if not number:
+            return self.options.seed
+        return int(np.random.SeedSequence([self.results[0].seed, number]).generate_state(1, np.uint64)[0])
+
+    def _goal(self, is_near: bool) -> Goal | None:
+        """That of the next estimate; None if nothing is left of a budget."""
+        goal, share = self.options.goal, 1.0
+        if not is_near:
+            goal, share = replace(goal, rtol=_ROUGH_RTOL, runs=None), _ROUGH_SHARE
+        calls, seconds = goal.max_calls, goal.max_seconds
+        if calls is not None:
+            calls = math.ceil(share * (calls - sum(result.calls for result in self.results)))
+        if seconds is not None:
+            seconds = share * (seconds - sum(result.seconds for result in self.results))
+        if any(left is not None and left <= 0 for left in (calls, seconds)):
+            return None
+        return replace(goal, max_calls=calls, max_seconds=seconds)

@@ -1,4 +1,4 @@
-"""One call of `estimate`: the pilot, the waves of runs, and the result."""
+"""A study of one event: the pilot, the batches of runs, and the result."""
 
 import math
 from contextlib import closing
@@ -9,9 +9,10 @@ import numpy as np
 from rarely.answers import Result
 from rarely.errors import WorkStopped
 from rarely.estimators.stopping import MOST_RUNS, Goal
+from rarely.estimators.store import Store
 from rarely.factory import EngineFactory
 from rarely.flags import OF_ONE_CALL, Doubt, gathered_doubts, recognised, report
-from rarely.io.checkpoints.memory import Memory, Tally
+from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method, overrides_of, prepare
 from rarely.parallel.scheduler import Scheduler
 from rarely.problem import Kind
@@ -22,8 +23,8 @@ from rarely.results.records import ResultRecord, scientific
 from rarely.tuning.choice import choose
 from rarely.tuning.pilot import Pilot
 
-_ATTEMPTS = 2
-_UNSETTLED = Doubt(
+_ATTEMPTS = 2  # at tuning
+_ERRATIC = Doubt(
     "erratic-runs",
     "The runs vary far more than the pilot foresaw, as they do when the event comes from one rare jump or "
     "by a route that the score does not show, so the estimate may be far too low. Give a guide, or use "
@@ -37,21 +38,20 @@ class Study:
     method: Method | None
     goal: Goal
     paths: int
-    memory: Memory = field(default_factory=Memory)
+    store: Store
     notes: list[str] = field(default_factory=list)
     asked_rtol: float | None = None  # the user's, where this study has only a share of the error
-    _cut_calls: int = 0  # of runs that do not count
+    _discarded_calls: int = 0  # of runs that do not count
 
     def __post_init__(self) -> None:
         self.pool = Pool(self.factory.problem.target, self.paths)
-        self.memory.vouch_for(self.factory.problem.event, self.method)
         self.backend = self.factory.backend(overrides_of(self.method))
 
     @property
     def calls(self) -> int:
-        return self.factory.preliminary_calls + self.pool.calls + self._cut_calls
+        return self.factory.preliminary_calls + self.pool.calls + self._discarded_calls
 
-    def carry_out(self) -> None:
+    def run(self) -> None:
         with gathered_doubts() as of_the_calls:
             self._work()
             for note in map(recognised, self.pool.notes):
@@ -69,7 +69,7 @@ class Study:
                 cause, made = self._out_of_calls, goal.max_calls
             else:
                 cause = f"The budget max_seconds={goal.max_seconds} ran out"
-            self._cut_calls += made - self.calls
+            self._discarded_calls += made - self.calls
         precision = self.pool.precision()
         if cause and not goal.is_met(self.pool, precision):
             self.notes.append(Doubt("budget", goal.shortfall(cause, self.pool, precision, self.asked_rtol)))
@@ -113,68 +113,76 @@ class Study:
         return f"The budget max_calls={self.goal.max_calls:,} ran out"
 
     def _tune_and_run(self) -> str | None:
-        """Where a tuned method's runs cannot be trusted, the tuner tries again, more cautiously."""
+        """Where a tuned method's runs cannot be trusted, the pilot tunes again, more cautiously.
+
+        Returns what ended the work early, if anything did.
+        """
         goal, log_least = self.goal, -math.inf
         limited = goal.rtol is None or goal.max_calls is not None or goal.max_seconds is not None
         for attempt in range(_ATTEMPTS):
             self.factory.monitor.status, self.notes = "pilot", []
             limits = goal.rtol, goal.runs, goal.max_calls, goal.max_seconds
             pilot = Pilot(self.factory, *limits, attempt, self.notes, log_least, self.paths > 0)
-            self.method = self.memory.tuned(pilot, choose)
-            self._cut_calls += self.pool.calls
+            self.method = self.store.tuned(pilot, choose)
+            self._discarded_calls += self.pool.calls
             self.pool = Pool(self.pool.target, self.paths)
             cause = self._make_runs(self.method, math.inf if limited else pilot.patience)
-            if self.memory.is_given_up:
+            if self.store.is_superseded:
                 continue
             precision = self.pool.precision()
             objection, log_least = pilot.objection(precision), pilot.log_least
             self.notes += [objection] if objection else []
-            doubted = objection or cause == _UNSETTLED or doubts(self.pool, precision, 1.0)
+            doubted = objection or cause is _ERRATIC or doubts(self.pool, precision, 1.0)
             if not doubted or limited or precision.log_value == -math.inf:
                 break
-        if cause != _UNSETTLED:
+        if cause is not _ERRATIC:
             return cause
         if precision.log_value > -math.inf:
-            self.notes.append(_UNSETTLED)
+            self.notes.append(_ERRATIC)
         return None
 
     def _make_runs(self, method: Method, patience: float = math.inf) -> str | None:
-        """Returns what ended the work early, if anything did."""
-        self.pool.caution = getattr(method, "caution", 1.0)
-        with self.memory.tally(self.pool, self.goal) as tally:
-            self.factory.monitor.calls += self.pool.calls
-            scheduler = Scheduler(self.factory, prepare(method, self.factory), self.paths)
-            return None if self.memory.is_given_up else self._make_waves(scheduler, tally, patience)
+        """Returns what ended the work early, if anything did. Past `patience` calls, that is `_ERRATIC`."""
+        self.pool.caution = method.caution if isinstance(method, GuidedSplitting) else 1.0
+        self.pool, batch_end = self.store.resume(self.pool, self.goal, self.factory)
+        self.factory.monitor.calls += self.pool.calls
+        scheduler = Scheduler(self.factory, prepare(method, self.factory), self.paths)
+        if self.store.is_superseded:
+            return None
+        try:
+            # The goal is looked at only between batches, so a resumed study first finishes its batch.
+            self._run_until(batch_end, scheduler)
+            return self._run_batches(scheduler, patience)
+        finally:
+            self.store.flush()
 
-    def _make_waves(self, scheduler: Scheduler, tally: Tally, patience: float) -> str | None:
+    def _run_batches(self, scheduler: Scheduler, patience: float) -> str | None:
         pool, goal = self.pool, self.goal
-        self._end_wave(scheduler, tally)
         while not goal.is_met(pool, precision := pool.precision()):
             if goal.is_hopeless(pool, precision, self.backend.mode):
                 return None
             if pool.calls > patience:
-                return _UNSETTLED
-            wave, left = goal.wave(pool, precision), self.factory.max_calls - self.calls
-            if not wave:
+                return _ERRATIC
+            size, calls_left = goal.batch_size(pool, precision), self.factory.max_calls - self.calls
+            if not size:
                 return f"The limit of {MOST_RUNS:,} runs was reached, with too few particles in each,"
             if pool.calls:
-                self._report(precision)
-                wave = min(wave, left * len(pool) // pool.calls)
-            if wave <= 0:
+                self._show_progress(precision)
+                size = min(size, calls_left * len(pool) // pool.calls)
+            if size <= 0:
                 return self._out_of_calls
-            tally.wave_end = len(pool) + wave
-            self._end_wave(scheduler, tally)
+            self._run_until(len(pool) + size, scheduler)
         return None
 
-    def _end_wave(self, scheduler: Scheduler, tally: Tally) -> None:
-        if numbers := range(len(self.pool), tally.wave_end):
+    def _run_until(self, batch_end: int, scheduler: Scheduler) -> None:
+        if numbers := range(len(self.pool), batch_end):
             with closing(scheduler.runs(numbers, self.factory.max_calls - self.calls)) as runs:
                 for run in runs:
                     if self.calls + run.calls > self.factory.max_calls:
                         raise WorkStopped
-                    tally.add(run)
+                    self.store.add(self.pool, run, batch_end)
 
-    def _report(self, precision: Precision) -> None:
+    def _show_progress(self, precision: Precision) -> None:
         pool, monitor = self.pool, self.factory.monitor
         to_come = (self.goal.runs_needed(pool, precision) - len(pool)) * pool.calls / len(pool)
         monitor.expected_calls = min(self.calls + to_come, self.factory.max_calls)

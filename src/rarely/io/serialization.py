@@ -6,7 +6,9 @@ import secrets
 import sys
 import threading
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import is_dataclass
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -22,54 +24,72 @@ from rarely.models.executables.folders import Folder, Workspace
 _REGISTRY = threading.Lock()  # cloudpickle keeps one list of modules for the whole process
 
 
-class Parcel:
-    """What a worker gets once. Later messages name its classes and functions by their place in `known`."""
+class Broadcast:
+    """An object that each worker gets once, and whose methods it then calls. It is pickled on first use.
 
-    def __init__(self, contents: Any, roots: Iterable[Any]) -> None:
-        """The modules of `roots` travel whole if they can: a worker may lack them, or hold other values."""
-        self.token, self.sent = secrets.token_hex(16), 0
-        try:
-            self._fill(contents, _own_modules(roots))
-        except Exception:
-            try:
-                self._fill(contents, set())
-            except Exception as error:
-                raise TypeError(
-                    f"the model cannot be sent to workers: {error}. Open such things inside its functions, "
-                    "or keep them in a module that the workers can import."
-                ) from error
+    The modules of the `user_values` in it travel whole if they can: a worker may lack them, or hold other
+    values. Later messages name its classes and functions by their place in `known`.
+    """
 
-    def _fill(self, contents: Any, modules: set[ModuleType]) -> None:
-        known: dict[int, Any] = {}
+    def __init__(self, contents: object, user_values: Iterable[object]) -> None:
+        self.contents, self._user_values = contents, list(user_values)
+        self.token, self.times_sent = secrets.token_hex(16), 0
+        self._pickle: tuple[bytes, list[object]] | None = None
 
-        class Pickler(cloudpickle.Pickler):
-            def reducer_override(self, value: Any) -> Any:
-                if isinstance(value, type | FunctionType):
-                    known[id(value)] = value
-                return super().reducer_override(value)
+    @property
+    def data(self) -> bytes:
+        return self._pickled()[0]
 
-        with _REGISTRY, io.BytesIO() as file:
-            registered = cloudpickle.list_registry_pickle_by_value()
-            added = [module for module in modules if module.__name__ not in registered]
-            try:
-                for module in added:
-                    cloudpickle.register_pickle_by_value(module)
-                (pickler := Pickler(file)).dump(contents)
-                self.known = list(known.values())
-                pickler.dump(self.known)
-            finally:
-                for module in added:
-                    cloudpickle.unregister_pickle_by_value(module)
-            self.data = file.getvalue()
+    @property
+    def known(self) -> list[object]:
+        return self._pickled()[1]
+
+    def _pickled(self) -> tuple[bytes, list[object]]:
+        with _REGISTRY:
+            if self._pickle is None:
+                with suppress(Exception):
+                    self._pickle = _pickled_with(self.contents, _own_modules(self._user_values))
+            if self._pickle is None:
+                try:
+                    self._pickle = _pickled_with(self.contents, set())
+                except Exception as error:
+                    raise TypeError(
+                        f"the model cannot be sent to workers: {error}. Open such things inside its "
+                        "functions, or keep them in a module that the workers can import."
+                    ) from error
+            return self._pickle
+
+
+def _pickled_with(contents: object, modules: set[ModuleType]) -> tuple[bytes, list[object]]:
+    """The bytes, in which these modules go by value, and the classes and functions that were met."""
+    met: dict[int, object] = {}
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: object) -> object:
+            if isinstance(value, type | FunctionType):
+                met[id(value)] = value
+            return super().reducer_override(value)
+
+    registered, file = cloudpickle.list_registry_pickle_by_value(), io.BytesIO()
+    added = [module for module in modules if module.__name__ not in registered]
+    try:
+        for module in added:
+            cloudpickle.register_pickle_by_value(module)
+        (pickler := Pickler(file)).dump(contents)
+        pickler.dump(known := list(met.values()))
+    finally:
+        for module in added:
+            cloudpickle.unregister_pickle_by_value(module)
+    return file.getvalue(), known
 
 
 def opened(data: bytes) -> tuple[Any, list[Any]]:
-    """The contents of a parcel, and what it has made known."""
+    """The contents of a broadcast, and what it has made known."""
     unpickler = pickle.Unpickler(io.BytesIO(data))
     return unpickler.load(), unpickler.load()
 
 
-def pack(value: Any, known: Sequence[Any] = (), by_name: bool = False) -> tuple[bytes, list[Folder]]:
+def pack(value: object, known: Sequence[object] = (), by_name: bool = False) -> tuple[bytes, list[Folder]]:
     """The bytes, and the folders that they name. `by_name` refuses a class that cannot be imported."""
     pickler = (_ByName if by_name else _ByValue)(file := io.BytesIO(), protocol=5)
     pickler.places, pickler.folders = {id(one): place for place, one in enumerate(known)}, []
@@ -77,7 +97,7 @@ def pack(value: Any, known: Sequence[Any] = (), by_name: bool = False) -> tuple[
     return file.getvalue(), pickler.folders
 
 
-def unpack(data: bytes, known: Sequence[Any] = (), workspace: Workspace | None = None) -> Any:
+def unpack(data: bytes, known: Sequence[object] = (), workspace: Workspace | None = None) -> Any:
     """Folders become the `workspace`'s. Without one, they are only borrowed."""
     unpickler = _Unpickler(io.BytesIO(data))
     unpickler.known, unpickler.workspace = known, workspace
@@ -88,7 +108,7 @@ class _Naming:
     places: dict[int, int]
     folders: list[Folder]
 
-    def persistent_id(self, part: Any) -> Any:
+    def persistent_id(self, part: object) -> str | int | None:
         if type(part) is Folder:
             self.folders.append(part)
             return str(part)
@@ -104,7 +124,7 @@ class _ByValue(_Naming, cloudpickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    known: Sequence[Any]
+    known: Sequence[object]
     workspace: Workspace | None
 
     def find_class(self, module: str, name: str) -> Any:
@@ -117,26 +137,26 @@ class _Unpickler(pickle.Unpickler):
                 module = package.__name__ if name in package.__all__ else module
         return super().find_class(module, name)
 
-    def persistent_load(self, name: Any) -> Any:
+    def persistent_load(self, name: str | int) -> object:
         if isinstance(name, int):
             return self.known[name]
         return Folder(name) if self.workspace is None else self.workspace.hold(Path(name).name)
 
 
-def users_values(description: Any) -> list[Any]:
+def users_values(description: object) -> list[object]:
     """The fields of an event or a method, and those of the model or the sampler in it."""
     fields = list(vars(description).values())
     inner = (field for field in fields if is_dataclass(field) and _home(field).startswith("rarely."))
     return [*fields, *(value for part in inner for value in vars(part).values())]
 
 
-def _own_modules(roots: Iterable[Any]) -> set[ModuleType]:
+def _own_modules(roots: Iterable[object]) -> set[ModuleType]:
     values = [value for root in roots for value in (root, *(found for _, found in reachable(root)))]
-    values += [getattr(value, "func", None) for value in values if type(value).__name__ == "partial"]
+    values += [value.func for value in values if isinstance(value, partial)]
     names = {value.__name__ if isinstance(value, ModuleType) else _home(value) for value in values}
     modules = (sys.modules.get(name) for name in names if name.partition(".")[0] != "rarely")
     return {module for module in modules if module is not None and not is_library(module)}
 
 
-def _home(value: Any) -> str:
+def _home(value: object) -> str:
     return str(getattr(value, "__module__", None) or type(value).__module__)

@@ -36,7 +36,8 @@ from rarely.backends.static import StaticBackend
 from rarely.io.checkpoints import schema
 from rarely.io.checkpoints.identity import digest
 from rarely.io.checkpoints.journal import COSTLY, EngineId, Journal, Piece, StaleJournal
-from rarely.parallel.executors import Shared, Task, Workers, timed
+from rarely.io.serialization import Broadcast
+from rarely.parallel.executors import Task, Workers, timed
 from rarely.smc.engine import Monitor
 
 _Answer = TypeVar("_Answer")
@@ -57,7 +58,7 @@ class Dispatcher:
         monitor: Monitor,
     ) -> None:
         self.backend, self.workers, self.journal, self.monitor = backend, workers, journal, monitor
-        self.shared = Shared(backend, user_values)
+        self.broadcast = Broadcast(backend, user_values)
         self.short_job = 0.0  # seconds; a quicker job is computed here in one piece, and is not cached
         # Runs that overlap are threads of this process, and a model in Python may not expect that.
         self.lock: AbstractContextManager[object] = threading.Lock() if workers else nullcontext()
@@ -164,7 +165,7 @@ class DispatchingBackend(Backend):
     ) -> Generator[Piece, None, None]:
         if (workers := self.dispatcher.workers) is not None:
             tasks = answer.tasks(workers.slots, workers.shortest)
-            yield from workers.answers(self.dispatcher.shared, tasks, halt)
+            yield from workers.answers(self.dispatcher.broadcast, tasks, halt)
         else:
             for task in answer.tasks(fewest_blocks=threads if self.mode == "compiled" else 1):
                 yield timed(self.dispatcher.backend, task, halt, threads)

@@ -9,12 +9,12 @@ import secrets
 import sys
 import tempfile
 import time
-from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from rarely.backends.numba.threads import cores
 from rarely.errors import ModelError
 from rarely.flags import report
 from rarely.io.checkpoints.journal import Piece
-from rarely.io.serialization import Parcel, pack, unpack
+from rarely.io.serialization import Broadcast, pack, unpack
 from rarely.models.executables.folders import Workspace
 from rarely.parallel.processes import Processes
 from rarely.parallel.tasks import raised, serve
@@ -33,19 +33,14 @@ _RECOUNT = 5.0  # seconds; a cluster grows as its jobs start
 
 class Task(NamedTuple):
     span: range  # which of the blocks, rows or runs it is for
-    name: str  # of a method, which gets `halt` after the arguments
+    name: str  # of a method, which a worker calls with `halt` after the arguments
     arguments: tuple[Any, ...]
 
 
-class Shared:
-    """An object whose methods workers call. `roots` are the user's functions and values in it."""
+class Executor(Protocol):
+    """What a `concurrent.futures.Executor` and a Dask client have in common."""
 
-    def __init__(self, contents: Any, roots: Iterable[Any]) -> None:
-        self.contents, self._roots = contents, list(roots)
-
-    @cached_property
-    def parcel(self) -> Parcel:
-        return Parcel(self.contents, self._roots)
+    def submit(self, function: Callable[..., Any], /, *arguments: object) -> Future[Any]: ...
 
 
 class Workers:
@@ -54,9 +49,9 @@ class Workers:
     shortest = 0.02  # seconds; a shorter task is not worth what it costs to schedule
     depth = 2  # tasks under way for each slot, so that none waits for its next
 
-    def __init__(self, executor: Any, slots: int | None, workspace: Workspace | None) -> None:
+    def __init__(self, executor: Executor, slots: int | None, workspace: Workspace | None) -> None:
         self._executor, self._slots, self._workspace = executor, slots, workspace
-        self._under_way: set[Any] = set()
+        self._under_way: set[Future[Any]] = set()
         self._nonces, self._abandoned = itertools.count(), False
         self._stop_file = os.path.join(tempfile.gettempdir(), f"rarely-stop-{secrets.token_hex(8)}")
 
@@ -76,14 +71,14 @@ class Workers:
         return len(self._under_way) < self.slots
 
     def answers(
-        self, shared: Shared, tasks: Iterator[Task], halt: np.ndarray
+        self, broadcast: Broadcast, tasks: Iterator[Task], halt: np.ndarray
     ) -> Generator[Piece, None, None]:
         """Ends early once `halt` is set. Tasks are drawn late, so that they can be sized by earlier ones."""
-        waiting: dict[Any, Task] = {}
-        arrived: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        waiting: dict[Future[Any], Task] = {}
+        arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
         def send(task: Task, again: bool) -> None:
-            waiting[future := self._submit(shared, task, again)] = task
+            waiting[future := self._submit(broadcast, task, again)] = task
             self._under_way.add(future)
             future.add_done_callback(arrived.put)
 
@@ -99,7 +94,7 @@ class Workers:
                     continue
                 self._under_way.discard(future)
                 task = waiting.pop(future)
-                if (outcome := self._outcome(shared, future)) is None:
+                if (outcome := self._outcome(broadcast, future)) is None:
                     send(task, again=True)
                 else:
                     yield Piece(task.span, *outcome)
@@ -117,27 +112,29 @@ class Workers:
                 Path(self._stop_file).touch(exist_ok=False)
                 atexit.register(Path(self._stop_file).unlink, missing_ok=True)
 
-    def _submit(self, shared: Shared, task: Task, again: bool) -> Any:
-        parcel = shared.parcel
-        data = parcel.data if again or parcel.sent < self.slots else None
-        parcel.sent += data is not None
-        request = pack((task.name, task.arguments), parcel.known)[0]
-        return self._call(serve, parcel.token, data, request, self._stop_file, next(self._nonces))
+    def _submit(self, broadcast: Broadcast, task: Task, again: bool) -> Future[Any]:
+        """The first tasks carry the broadcast. A worker that still lacks it asks for its task `again`."""
+        data = broadcast.data if again or broadcast.times_sent < self.slots else None
+        broadcast.times_sent += data is not None
+        request = pack((task.name, task.arguments), broadcast.known)[0]
+        return self._serve(broadcast.token, data, request, self._stop_file, next(self._nonces))
 
-    def _call(self, *arguments: Any) -> Any:
-        return self._executor.submit(*arguments)
+    def _serve(self, *arguments: object) -> Future[Any]:
+        return self._executor.submit(serve, *arguments)
 
-    def _outcome(self, shared: Shared, future: Any) -> tuple[Any, float] | None:
+    def _outcome(self, broadcast: Broadcast, future: Future[Any]) -> tuple[Any, float] | None:
         if (reply := future.result()) is None:
             return None
         if reply.failed:
-            raise raised(reply, shared.parcel.known)
+            raise raised(reply, broadcast.known)
         for doubt in reply.doubts:
             report(doubt)
-        return unpack(reply.data, shared.parcel.known, self._workspace), reply.seconds
+        return unpack(reply.data, broadcast.known, self._workspace), reply.seconds
 
 
 class OwnProcesses(Workers):
+    _executor: Processes
+
     def __init__(self, count: int, workspace: Workspace | None) -> None:
         super().__init__(Processes(count), count, workspace)
 
@@ -150,24 +147,27 @@ class Threads(Workers):
 
     shortest = 0.005
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, executor: Executor, slots: int | None, workspace: Workspace | None) -> None:
+        super().__init__(executor, slots, workspace)
         self._halt = np.zeros(1, np.int64)
 
     def close(self) -> None:
         self._halt[0] = 1
 
-    def _submit(self, shared: Shared, task: Task, again: bool) -> Any:
+    def _submit(self, broadcast: Broadcast, task: Task, again: bool) -> Future[Any]:
         # In the caller's context, where the model's doubts are gathered.
-        return self._executor.submit(contextvars.copy_context().run, timed, shared.contents, task, self._halt)
+        return self._executor.submit(
+            contextvars.copy_context().run, timed, broadcast.contents, task, self._halt
+        )
 
-    def _outcome(self, shared: Shared, future: Any) -> tuple[Any, float]:
+    def _outcome(self, broadcast: Broadcast, future: Future[Any]) -> tuple[Any, float]:
         return future.result()[1:]
 
 
 class Dask(Workers):
     """Dask itself repeats the tasks of a lost worker. Scattered data would be lost, so none is."""
 
+    _executor: Any  # a `distributed.Client`
     shortest = 0.1
     depth = 4  # with few, Dask binds each to a worker at once, and some workers finish early
     _counted = (-_RECOUNT, 0)
@@ -178,12 +178,12 @@ class Dask(Workers):
             self._counted = time.monotonic(), sum(self._executor.nthreads().values())
         return self._slots or self._counted[1] or 1
 
-    def _call(self, *arguments: Any) -> Any:
-        return self._executor.submit(*arguments, pure=False)
+    def _serve(self, *arguments: object) -> Future[Any]:
+        return self._executor.submit(serve, *arguments, pure=False)
 
-    def _outcome(self, shared: Shared, future: Any) -> tuple[Any, float] | None:
+    def _outcome(self, broadcast: Broadcast, future: Future[Any]) -> tuple[Any, float] | None:
         try:
-            return super()._outcome(shared, future)
+            return super()._outcome(broadcast, future)
         except sys.modules["distributed"].KilledWorker as error:
             raise ModelError(
                 "several workers died on one task. The model may crash or exit, or need more memory than "
@@ -191,18 +191,14 @@ class Dask(Workers):
             ) from error
 
 
-def workers_kind(executor: Any) -> type[Workers]:
-    distributed = sys.modules.get("distributed")
+def workers_of(executor: Executor, slots: int | None, workspace: Workspace | None) -> Workers:
+    distributed = sys.modules.get("distributed")  # which is slow to import, and may not be installed
     if distributed is not None and isinstance(executor, distributed.Client):
-        return Dask
-    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor or a dask.distributed.Client, not {executor!r}"
-        )
-    return Threads if isinstance(executor, ThreadPoolExecutor) else Workers
+        return Dask(executor, slots, workspace)
+    return (Threads if isinstance(executor, ThreadPoolExecutor) else Workers)(executor, slots, workspace)
 
 
-def timed(contents: Any, task: Task, *more: Any) -> Piece:
+def timed(contents: object, task: Task, *more: object) -> Piece:
     """Carry out a task in this process."""
     began = time.perf_counter()
     answer = getattr(contents, task.name)(*task.arguments, *more)

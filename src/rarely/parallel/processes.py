@@ -32,7 +32,7 @@ class Processes:
         self._children: list[_Child] = []
         self._lock, self._closed = threading.Lock(), False
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    def submit(self, function: Callable[..., Any], /, *arguments: object) -> Future[Any]:
         return self._threads.submit(self._call, function, arguments)
 
     def close(self) -> None:
@@ -83,7 +83,7 @@ class _Child:
         )
         self.replies: Any = self.process.stdout
 
-    def send(self, message: Any) -> None:
+    def send(self, message: object) -> None:
         _send(message, self.process.stdin)
 
     def end(self, patience: float) -> None:
@@ -124,6 +124,6 @@ def _receive(requests: IO[bytes], inbox: queue.SimpleQueue[Any]) -> None:
         os._exit(1)
 
 
-def _send(message: Any, pipe: IO[bytes]) -> None:
+def _send(message: object, pipe: IO[bytes]) -> None:
     pipe.write(pickle.dumps(message, protocol=5))
     pipe.flush()

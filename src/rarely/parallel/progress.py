@@ -1,36 +1,40 @@
-"""Watching work while it runs: the time limit, the progress bar, and Ctrl-C."""
+"""Supervising work while it runs: the time limit, the progress bar, and Ctrl-C."""
 
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import nullcontext
-from typing import Any, TypeVar
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
+from typing import TYPE_CHECKING, TypeVar
 
-from rarely.parallel.linear_algebra import on_one_thread
+from threadpoolctl import ThreadpoolController
+
 from rarely.smc.engine import Monitor
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _Answer = TypeVar("_Answer")
 _TICK = 0.05
 _QUIET = 2.0  # seconds before a bar appears unasked
 
+_blas_lock = threading.Lock()
+_blas_limit = ExitStack()
+_blas_holders: list[None] = []  # studies may overlap, and the last to end lifts the limit
+
 
 def supervised(
-    work: Callable[[], _Answer],
-    monitor: Monitor,
-    *,
-    max_seconds: float | None,
-    progress: bool | None,
-    deaf: bool,
+    work: Callable[[], _Answer], monitor: Monitor, mode: str, max_seconds: float | None, progress: bool | None
 ) -> _Answer:
-    """Compiled loops are `deaf` to Ctrl-C, so they run on another thread while this one listens."""
-    done = threading.Event()
+    """Compiled loops do not see Ctrl-C, so in that `mode` they run on another thread while this one waits."""
+    is_compiled, done = mode == "compiled", threading.Event()
     answer: Future[_Answer] = Future()
 
-    def attend() -> None:
+    def supervise() -> None:
         began, bar = time.perf_counter(), None
-        shown = _is_watched() if progress is None else progress
+        shown = _is_interactive() if progress is None else progress
         try:
             while not done.wait(_TICK):
                 elapsed = time.perf_counter() - began
@@ -42,16 +46,16 @@ def supervised(
             if bar is not None:
                 bar.close()
 
-    def labour() -> None:
+    def compute() -> None:
         try:
-            with on_one_thread() if deaf else nullcontext():
+            with _single_threaded_blas() if is_compiled else nullcontext():
                 answer.set_result(work())
         except BaseException as error:
             answer.set_exception(error)
         finally:
             done.set()
 
-    here, there = (attend, labour) if deaf else (labour, attend)
+    here, there = (supervise, compute) if is_compiled else (compute, supervise)
     other = threading.Thread(target=there, name="rarely", daemon=True)
     other.start()
     try:
@@ -64,11 +68,11 @@ def supervised(
     return answer.result()
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-def _updated(bar: Any, monitor: Monitor) -> Any:
+def _updated(bar: "tqdm | None", monitor: Monitor) -> "tqdm":
     if bar is None:
         from tqdm import tqdm
 
@@ -79,3 +83,24 @@ def _updated(bar: Any, monitor: Monitor) -> Any:
     bar.set_postfix_str(monitor.status, refresh=False)
     bar.update(monitor.calls - bar.n)
     return bar
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    """The pilot's matrices are small, and the threads of NumPy's linear algebra would spin beside ours."""
+    with _blas_lock:
+        if not _blas_holders:
+            _blas_limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        _blas_holders.append(None)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_holders.pop()
+            if not _blas_holders:
+                _blas_limit.close()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

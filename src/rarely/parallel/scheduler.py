@@ -1,4 +1,8 @@
-"""Who makes the runs of a wave. Whoever does, they come back in order and with the same bits."""
+"""Where the runs of a batch are made. Wherever that is, they come back in order and with the same bits.
+
+Without workers, runs are made one after another, or on threads if they are compiled. With workers, whole runs
+are sent as tasks, or else they stay here and overlap, while their backend sends out the particles.
+"""
 
 import copy
 import math
@@ -9,7 +13,6 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,15 +20,15 @@ from rarely.audit.audit import Audit
 from rarely.errors import WorkStopped
 from rarely.factory import RUNS, EngineFactory
 from rarely.flags import gathered_doubts
-from rarely.io.checkpoints.journal import COSTLY
-from rarely.io.serialization import users_values
+from rarely.io.checkpoints.journal import COSTLY, Piece
+from rarely.io.serialization import Broadcast, users_values
 from rarely.methods.method import Runner
 from rarely.parallel.backend import Dispatcher, DispatchingBackend
-from rarely.parallel.executors import Shared, Task, Workers
+from rarely.parallel.executors import Task, Workers
 from rarely.results.run import Run
 from rarely.smc.engine import Monitor
 
-_LONG_PROPAGATION = 100e-6  # seconds; with shorter legs, threads mostly wait for Python's lock
+_LONG_PROPAGATION = 100e-6  # seconds; with shorter propagations, threads mostly wait for Python's lock
 _SMALL_RUN = 10**6  # particles; of larger runs, only one is in memory at a time
 _MOST_OVERLAPPING = 256  # runs
 _TICK = 0.02
@@ -36,8 +39,8 @@ class Scheduler:
     factory: EngineFactory
     runner: Runner
     paths: int
-    _seconds_a_propagation: float = 0.0
-    _seconds_a_run: float = math.inf
+    _seconds_per_propagation: float = 0.0
+    _seconds_per_run: float = math.inf
 
     def runs(self, numbers: range, allowance: int) -> Generator[Run, None, None]:
         """Raises WorkStopped at the first run that is interrupted, or makes more than `allowance` calls."""
@@ -58,7 +61,7 @@ class Scheduler:
         if audit is not None:
             run.notes += audit.after_run(run.calls, run.log_probability)
         worked = engine.backend.seconds if isinstance(engine.backend, DispatchingBackend) else seconds
-        self._seconds_a_run, self._seconds_a_propagation = (
+        self._seconds_per_run, self._seconds_per_propagation = (
             max(seconds, worked),
             worked / max(run.propagations, 1),
         )
@@ -68,12 +71,12 @@ class Scheduler:
         """The first run is made here and alone. Compiled code can be looked at beside other runs too."""
         backend = self.factory.backend(self.runner.overrides)
         is_power_of_four = number.bit_count() == 1 and number.bit_length() % 2 == 1
-        if self._seconds_a_run == math.inf or (backend.mode == "compiled" and is_power_of_four):
+        if self._seconds_per_run == math.inf or (backend.mode == "compiled" and is_power_of_four):
             return self.factory.audits.get(backend)
         return None
 
-    def errand(self, numbers: range, allowance: int, halt: np.ndarray) -> list[Run]:
-        """On a worker: as many of these runs as can be finished."""
+    def run_on_worker(self, numbers: range, allowance: int, halt: np.ndarray) -> list[Run]:
+        """As many of these runs as can be finished."""
         scheduler, runs = replace(self, factory=copy.copy(self.factory)), []
         scheduler.factory.monitor = Monitor()
         scheduler.factory.monitor.halt = halt
@@ -89,20 +92,20 @@ class Scheduler:
     def _here(self, numbers: range, allowance: int, compiled: bool) -> Generator[Run, None, None]:
         threads = self.factory.threads
         small = self.runner.particles <= _SMALL_RUN or not self.runner.holds_all
-        if compiled and small and threads > 1 and self._seconds_a_propagation > _LONG_PROPAGATION:
+        if compiled and small and threads > 1 and self._seconds_per_propagation > _LONG_PROPAGATION:
             # What does not fill all the threads is left to runs that share their particles among them.
             whole = len(numbers) - len(numbers) % threads
-            yield from self._side_by_side(numbers[:whole], allowance)
+            yield from self._on_threads(numbers[:whole], allowance)
             numbers = numbers[whole:]
         for number in numbers:
             run = self.run(number, allowance, threads)
             allowance -= run.calls
             yield run
 
-    def _side_by_side(self, numbers: range, allowance: int) -> Generator[Run, None, None]:
+    def _on_threads(self, numbers: range, allowance: int) -> Generator[Run, None, None]:
         threads = self.factory.threads
         waiting: deque[Future[Run]] = deque()
-        with self._threads(threads) as pool:
+        with self._thread_pool(threads) as pool:
             for number in numbers:
                 waiting.append(pool.submit(self.run, number, allowance, 1))
                 if len(waiting) > 2 * threads:
@@ -114,39 +117,41 @@ class Scheduler:
         self, numbers: range, allowance: int, dispatcher: Dispatcher, workers: Workers
     ) -> Generator[Run, None, None]:
         """Whole runs go to the workers when they are many, or when their stages are too short to share."""
-        if len(numbers) == 1 or self._seconds_a_run == math.inf:
+        if len(numbers) == 1 or self._seconds_per_run == math.inf:
             yield self.run(numbers[0], allowance, 1)
             numbers = numbers[1:]
-        # A run that is made on a worker has no journal, and its folders would have no keeper.
-        guarded = self.factory.workspace is not None or (
+        # A run that is made on a worker has no journal, and nothing there would own its folders.
+        must_stay = self.factory.workspace is not None or (
             dispatcher.journal is not None and dispatcher.seconds_per_call >= COSTLY
         )
-        whole = len(numbers) - len(numbers) % workers.slots * (self._seconds_a_propagation > workers.shortest)
-        if whole and not guarded:
-            yield from self._sent(numbers[:whole], allowance, workers)
+        whole = len(numbers) - len(numbers) % workers.slots * (
+            self._seconds_per_propagation > workers.shortest
+        )
+        if whole and not must_stay:
+            yield from self._as_tasks(numbers[:whole], allowance, workers)
             numbers = numbers[whole:]
         if numbers:
             yield from self._overlapping(numbers, allowance, workers)
 
     @cached_property
-    def _shared(self) -> Shared:
+    def _broadcast(self) -> Broadcast:
         scheduler = Scheduler(self.factory.for_worker(self.runner.overrides), self.runner, self.paths)
-        return Shared(
+        return Broadcast(
             scheduler, [*users_values(self.factory.problem.event), *users_values(self.runner.method)]
         )
 
-    def _sent(self, numbers: range, allowance: int, workers: Workers) -> Generator[Run, None, None]:
+    def _as_tasks(self, numbers: range, allowance: int, workers: Workers) -> Generator[Run, None, None]:
         def tasks(left: range) -> Iterator[Task]:
             while left:
-                size = min(len(left) / (2 * workers.slots), 10 * workers.shortest / self._seconds_a_run)
+                size = min(len(left) / (2 * workers.slots), 10 * workers.shortest / self._seconds_per_run)
                 span, left = left[: math.ceil(size)], left[math.ceil(size) :]
-                yield Task(span, "errand", (span, allowance))
+                yield Task(span, "run_on_worker", (span, allowance))
 
-        early: dict[int, Any] = {}
+        early: dict[int, Piece] = {}
         due, monitor = numbers.start, self.factory.monitor
-        with closing(workers.answers(self._shared, tasks(numbers), monitor.halt)) as answers:
+        with closing(workers.answers(self._broadcast, tasks(numbers), monitor.halt)) as answers:
             for done in answers:
-                early[done.span.start], self._seconds_a_run = done, done.seconds / len(done.span)
+                early[done.span.start], self._seconds_per_run = done, done.seconds / len(done.span)
                 monitor.calls += sum(run.calls for run in done.answer)
                 while due in early:
                     span, runs, _ = early.pop(due)
@@ -162,7 +167,7 @@ class Scheduler:
         """Another run begins whenever the stages of those under way leave workers idle."""
         width = min(2 * workers.slots, self._most_in_memory, _MOST_OVERLAPPING)
         waiting: deque[Future[Run]] = deque()
-        with self._threads(width) as pool:
+        with self._thread_pool(width) as pool:
             while numbers or waiting:
                 running = [future for future in waiting if not future.done()]
                 if numbers and len(waiting) < width and (workers.has_room or not running):
@@ -176,7 +181,7 @@ class Scheduler:
                     yield waiting.popleft().result()
 
     @contextmanager
-    def _threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
+    def _thread_pool(self, count: int) -> Iterator[ThreadPoolExecutor]:
         with ThreadPoolExecutor(count, thread_name_prefix="rarely-run") as pool:
             try:
                 yield pool

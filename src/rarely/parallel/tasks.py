@@ -1,4 +1,4 @@
-"""What happens on a worker: a task calls one method of what came in a parcel."""
+"""What happens on a worker: a task calls one method of an object that was broadcast."""
 
 import os
 import threading
@@ -15,9 +15,9 @@ from rarely.flags import Doubt, gathered_doubts
 from rarely.io.serialization import opened, pack, unpack
 from rarely.models.executables.folders import disown
 
-_MOST_PARCELS = 8
+_MOST_BROADCASTS = 8
 _LOOK_EVERY = 0.25  # seconds, for the file that says to stop
-_parcels: dict[str, tuple[bytes, threading.local]] = {}
+_broadcasts: dict[str, tuple[bytes, threading.local]] = {}
 
 
 class Reply(NamedTuple):
@@ -31,14 +31,14 @@ class WorkerTraceback(Exception):
     """Where, on a worker, an error was raised."""
 
 
-def serve(token: str, parcel: bytes | None, request: bytes, stop_file: str, nonce: int) -> Reply | None:
-    """None asks for the parcel. The `nonce` keeps an executor from taking two tasks for one."""
-    if (arrived := _parcels.get(token)) is None:
-        if parcel is None:
+def serve(token: str, broadcast: bytes | None, request: bytes, stop_file: str, nonce: int) -> Reply | None:
+    """None asks for the broadcast. The `nonce` keeps an executor from taking two tasks for one."""
+    if (arrived := _broadcasts.get(token)) is None:
+        if broadcast is None:
             return None
-        arrived = _parcels.setdefault(token, (parcel, threading.local()))
-        for old in list(_parcels)[:-_MOST_PARCELS]:
-            _parcels.pop(old, None)
+        arrived = _broadcasts.setdefault(token, (broadcast, threading.local()))
+        for old in list(_broadcasts)[:-_MOST_BROADCASTS]:
+            _broadcasts.pop(old, None)
     known: list[Any] = []
     halt, done = np.zeros(1, np.int64), threading.Event()
     threading.Thread(target=_listen, args=(stop_file, halt, done), daemon=True).start()
@@ -67,11 +67,11 @@ def raised(reply: Reply, known: Sequence[Any]) -> BaseException:
     return error
 
 
-def _own_copy(parcel: bytes, local: threading.local) -> tuple[Any, list[Any]]:
+def _own_copy(broadcast: bytes, local: threading.local) -> tuple[Any, list[Any]]:
     """One for each thread, since a simulator seldom expects to be shared."""
     if not hasattr(local, "copy"):
         try:
-            local.copy = opened(parcel)
+            local.copy = opened(broadcast)
         except Exception as error:
             raise ModelError(
                 f"a worker could not load the model: {type(error).__name__}: {error}. "

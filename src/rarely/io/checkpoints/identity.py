@@ -27,13 +27,13 @@ import numpy as np
 
 from rarely.backends.references import references
 from rarely.io.checkpoints import schema
-from rarely.io.checkpoints.strays import is_litter
+from rarely.io.checkpoints.folder import is_litter
 from rarely.io.layout import later_arguments, public
 from rarely.libraries import is_library
 from rarely.models.executables.folders import files_in
 from rarely.models.executables.program import Executable, Program
 
-VERSION = 2  # of the way in which digests are made; see `first_readings` for 1
+VERSION = 2  # of the way in which digests are made; see `first_release_parts` for 1
 CODE = "code:"  # starts a digest that holds for one version of Python only
 OURS = "rarely:"  # starts that of one of our functions, which a release may rewrite
 _MOST_NAMED, _MOST_KEYS = 32, 1024  # members that get a name each: of a sequence, and of anything else
@@ -53,33 +53,33 @@ Parts = dict[str, str]
 _Opened = tuple[str, dict[str, Any]]  # the digest of a value without its members, and those by their names
 
 
-def parts_of(**roots: Any) -> Parts:
-    return _Reading().parts(roots)
+def parts_of(**roots: object) -> Parts:
+    return _Traversal().parts(roots)
 
 
-def values_digest(**roots: Any) -> str:
+def values_digest(**roots: object) -> str:
     """Of the numbers and texts alone, whatever holds them and in whatever order."""
-    (reading := _Reading()).parts(roots)
-    return digest(sorted(reading.values - {digest(None)}))
+    (traversal := _Traversal()).parts(roots)
+    return digest(sorted(traversal.values - {digest(None)}))
 
 
-def first_readings(**roots: Any) -> Iterator[Parts]:
+def first_release_parts(**roots: object) -> Iterator[Parts]:
     """The parts as the first release may have seen them.
 
     It knew a function by name alone if "-packages" was in its path. That depended on how rarely had been
     installed, and on what the user's folder was called.
     """
     for ours, users in itertools.product((True, False), repeat=2):
-        yield _Reading(is_first=True, opens_ours=ours, opens_users=users).parts(roots)
+        yield _Traversal(as_first_release=True, opens_ours=ours, opens_users=users).parts(roots)
 
 
-def first_designs(**roots: Any) -> Iterator[str]:
+def first_release_digests(**roots: object) -> Iterator[str]:
     """What the first release may have stored in place of `values_digest`."""
-    for parts in first_readings(**roots):
+    for parts in first_release_parts(**roots):
         yield digest(*(part for part in parts.values() if not part.startswith(CODE)))
 
 
-def digest(*pieces: Any) -> str:
+def digest(*pieces: object) -> str:
     hasher = hashlib.blake2b(digest_size=12)
     for piece in pieces:
         if isinstance(piece, np.ndarray):
@@ -91,10 +91,10 @@ def digest(*pieces: Any) -> str:
 
 
 @dataclass
-class _Reading:
-    """One walk through an event. The first release's saw less, and `is_first` repeats it to the bit."""
+class _Traversal:
+    """One walk through an event. The first release's saw less, and can be repeated to the bit."""
 
-    is_first: bool = False
+    as_first_release: bool = False
     opens_ours: bool = False  # do our own functions count by their code? The gallery's now always do
     opens_users: bool = True
     values: set[str] = field(default_factory=set)  # the digests of the plain values that were met
@@ -105,7 +105,7 @@ class _Reading:
         return {root + ending: part for root in roots for ending, part in self._parts(roots[root], 0)}
 
     def _parts(self, value: Any, depth: int) -> list[tuple[str, str]]:
-        if isinstance(value, np.generic) and (self.is_first or not value.dtype.names):
+        if isinstance(value, np.generic) and (self.as_first_release or not value.dtype.names):
             value = value.item()
         if isinstance(value, float) and value.is_integer():
             value = int(value)
@@ -114,8 +114,8 @@ class _Reading:
             return [("", part)]
         if id(value) in self._seen:
             parts = self._seen[id(value)][1]
-            if self.is_first or len(parts) <= _MOST_REPEATED:
-                return parts[:1] if self.is_first else parts
+            if self.as_first_release or len(parts) <= _MOST_REPEATED:
+                return parts[:1] if self.as_first_release else parts
             return [parts[0], ("[...]", _joined(parts))]
         if depth >= _DEEPEST or isinstance(value, _FLEETING):
             return []
@@ -124,14 +124,18 @@ class _Reading:
         inner = [
             (key + ending, part) for key in members for ending, part in self._parts(members[key], depth + 1)
         ]
-        most = _MOST_NAMED if self.is_first or isinstance(value, list | tuple | np.ndarray) else _MOST_KEYS
+        most = (
+            _MOST_NAMED
+            if self.as_first_release or isinstance(value, list | tuple | np.ndarray)
+            else _MOST_KEYS
+        )
         parts += inner if len(members) <= most or own.startswith(CODE) else [("[...]", _joined(inner))]
         return parts
 
     def _is_plain(self, value: Any) -> bool:
         if isinstance(value, np.ndarray):
             is_more = value.dtype.names or isinstance(value, np.ma.MaskedArray)
-            return not value.dtype.hasobject and (self.is_first or not is_more)
+            return not value.dtype.hasobject and (self.as_first_release or not is_more)
         return isinstance(value, int | float | complex | str | bytes | None)
 
     def _opened(self, value: Any) -> _Opened:
@@ -156,16 +160,19 @@ class _Reading:
         return self._opened_description(value) or self._opened_object(value)
 
     def _opened_container(self, value: Any) -> _Opened | None:
-        if not self.is_first and isinstance(value, np.ndarray | np.void):
+        if not self.as_first_release and isinstance(value, np.ndarray | np.void):
             if isinstance(value, np.ma.MaskedArray):
                 return digest("masked"), {".data": value.data, ".mask": np.ma.getmaskarray(value)}
             if names := value.dtype.names:  # the bytes between a record's fields may be anything
                 return digest("record", names), {f"[{name!r}]": value[name] for name in names}
         # Other mappings and sequences may stand for files, which are not to be read.
         is_in_memory = isinstance(value, MappingProxyType | deque) or _is_numbas(value)
-        is_further = is_in_memory and not self.is_first
+        is_further = is_in_memory and not self.as_first_release
         if isinstance(value, dict) or (is_further and isinstance(value, Mapping)):
-            texts = (repr(key) if isinstance(key, str) and not self.is_first else _text(key) for key in value)
+            texts = (
+                repr(key) if isinstance(key, str) and not self.as_first_release else _text(key)
+                for key in value
+            )
             members = {f"[{text}]": member for text, member in zip(texts, value.values(), strict=True)}
             return digest(sorted(members)), dict(sorted(members.items()))
         if isinstance(value, list | tuple | np.ndarray) or (
@@ -181,7 +188,7 @@ class _Reading:
         if isinstance(value, FunctionType):
             read, cells = references(value), value.__code__.co_freevars
             members |= {f": {'.'.join(path)}": one for path, one in read.items() if path[0] in cells}
-        if self.is_first:
+        if self.as_first_release:
             return digest(value.__name__), members
         if isinstance(value, ModuleType):
             if not is_library(value) and not _is_ours(value.__name__) and value.__name__ != "__main__":
@@ -197,7 +204,7 @@ class _Reading:
         """An event, a model or a method of ours."""
         if not is_dataclass(value):
             return None
-        for kind in type(value).__mro__[: 1 if self.is_first else None]:
+        for kind in type(value).__mro__[: 1 if self.as_first_release else None]:
             if (described := _settings(kind, value)) is not None:
                 name, settings, later = described
                 names = sorted(settings.keys() - schema.WITHOUT_BEARING)
@@ -210,11 +217,11 @@ class _Reading:
     def _opened_object(self, value: Any) -> _Opened:
         kind = type(value)
         if hasattr(value, "__array__") and not self._is_open(kind):
-            labels = () if self.is_first else ("index", "columns")  # of a pandas table
+            labels = () if self.as_first_release else ("index", "columns")  # of a pandas table
             found = {f".{name}": getattr(value, name) for name in labels if hasattr(kind, name)}
             return digest(kind.__name__), {".values": np.asarray(value)} | found
         known = _attributes(value)
-        if not self.is_first:  # an instance of a Numba jitclass
+        if not self.as_first_release:  # an instance of a Numba jitclass
             declared = getattr(getattr(value, "_numba_type_", None), "struct", ())
             known |= {name: getattr(value, name) for name in declared}
         if not known or isinstance(value, Path):
@@ -223,14 +230,14 @@ class _Reading:
 
     def _own_attributes(self, value: Any) -> dict[str, Any]:
         """What a user's class adds to the container, the function or the description that it extends."""
-        if self.is_first or isinstance(value, type) or not self._is_open(type(value)):
+        if self.as_first_release or isinstance(value, type) or not self._is_open(type(value)):
             return {}
         is_description = any(_is_ours(base.__module__) for base in type(value).__mro__)
         known = (item for item in _attributes(value).items() if not (is_description and item[0][0] == "_"))
         return {".class": type(value)} | {f".{key}": one for key, one in known if not key.startswith("__")}
 
     def _class_members(self, kind: type) -> dict[str, Any]:
-        hidden = ("__", "_abc", "_field") if self.is_first else ("__", "_abc_", "_field_defaults")
+        hidden = ("__", "_abc", "_field") if self.as_first_release else ("__", "_abc_", "_field_defaults")
         bases = filter(self._is_open, reversed(kind.__mro__))
         members = (item for base in bases for item in vars(base).items())
         return {
@@ -247,7 +254,7 @@ class _Reading:
         start = {
             str(name): _contents(path)
             for name, path in names.items()
-            if self.is_first or not any(map(is_litter, name.parts))
+            if self.as_first_release or not any(map(is_litter, name.parts))
         }
         return {".command": command, ".start": start}
 
@@ -255,7 +262,7 @@ class _Reading:
         """Does it count by its code?"""
         home = str(value.__module__)
         if _is_ours(home):
-            return self.opens_ours or (not self.is_first and home.split(".")[1:2] == ["gallery"])
+            return self.opens_ours or (not self.as_first_release and home.split(".")[1:2] == ["gallery"])
         return (self.opens_users or home == "__main__") and not is_library(sys.modules.get(home))
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rarely.io.checkpoints import records, schema
-from rarely.io.checkpoints.strays import numbered
+from rarely.io.checkpoints.folder import numbered, unwritable
 from rarely.io.layout import check_fields
 from rarely.models.executables.folders import Workspace
 
@@ -123,12 +123,6 @@ class Journal:
         except OSError as error:
             raise unwritable(log.path, error) from None
         log.size += len(data)
-
-
-def unwritable(path: Any, error: OSError) -> OSError:
-    refusal = type(error)(f"cannot write {path}: {error.strerror or error}")
-    refusal.errno = error.errno
-    return refusal
 
 
 def _scanned(path: Path) -> _File:

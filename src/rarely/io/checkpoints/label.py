@@ -1,7 +1,6 @@
 """A checkpoint's `study.json`, which says what study it holds, and refuses any other."""
 
 import json
-import os
 import platform
 import warnings
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Any
 
 from rarely.io.atomic import write_atomically
 from rarely.io.checkpoints import identity, schema
+from rarely.io.checkpoints.folder import is_stray
 from rarely.io.checkpoints.identity import CODE, OURS, Parts
-from rarely.io.checkpoints.strays import is_stray
 from rarely.io.layout import check_fields
 
 NAME = "study.json"
@@ -19,12 +18,6 @@ PYTHON = f"{platform.python_implementation()} {platform.python_version()}"
 ADVICE = "It is left as it was: give another checkpoint=, or remove this one to start afresh."
 
 Label = dict[str, Any]
-
-
-def folder_named(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise TypeError(f"checkpoint must be the name of a folder, not {path!r}")
-    return Path(path).expanduser().absolute()
 
 
 def read(folder: Path) -> Label | None:
@@ -90,7 +83,7 @@ def checked(folder: Path, stored: Label, given: Label, subject: dict[str, Any]) 
 def _migrated(folder: Path, stored: Label, given: Label, subject: dict[str, Any]) -> Parts:
     """The parts of a label of the first release, with today's digest for each that is as it was."""
     then, now = stored["parts"], given["parts"]
-    readings = list(identity.first_readings(**subject))
+    readings = list(identity.first_release_parts(**subject))
     # The label lacks what the model itself changes, and what its user took out.
     forgotten = set.intersection(*(set(reading) for reading in readings)) - then.keys()
     forgotten |= {name for name in readings[0].keys() - then.keys() if _owner(name, then).startswith(CODE)}

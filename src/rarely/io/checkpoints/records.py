@@ -38,7 +38,7 @@ class Record(NamedTuple):
         return _Reader(arrays, self.header.get("flags", {}), workspace).decoded(self.header["value"])
 
 
-def encode(value: Any, **labels: Any) -> tuple[bytes, set[str]]:
+def encode(value: object, **labels: object) -> tuple[bytes, set[str]]:
     """A record, and the names of the folders in it."""
     writer = _Writer()
     tree = writer.encoded(value)
@@ -67,7 +67,7 @@ def records_in(file: IO[bytes]) -> Iterator[Record]:
         yield Record(header, arrays)
 
 
-def pickled(value: Any) -> tuple[bytes, set[str]]:
+def pickled(value: object) -> tuple[bytes, set[str]]:
     """A class goes by its name if it can, so that a resumed state is of the script's own class."""
     try:
         data, folders = pack(value, by_name=True)
@@ -85,7 +85,7 @@ class _Writer:
     folders: set[str] = field(default_factory=set)
     codes: dict[str, str] = field(default_factory=dict)  # of the warnings, by their text
 
-    def encoded(self, value: Any) -> Any:
+    def encoded(self, value: object) -> Any:
         if isinstance(value, Doubt):
             self.codes[value] = value.flag
         if value is None or isinstance(value, int | float | str):
@@ -134,7 +134,7 @@ class _Reader:
         return fields if name == "dict" else _built(name, fields)
 
 
-def _fields(value: Any) -> dict[str, Any]:
+def _fields(value: object) -> dict[str, Any]:
     fields = schema.KINDS[_NAMES[type(value)]].stored(value)
     if isinstance(value, Outcomes) and fields["waiting"]:  # thousands of small arrays are slow to write
         fields["waiting"] = [[np.concatenate(column) for column in zip(*fields["waiting"], strict=True)]]

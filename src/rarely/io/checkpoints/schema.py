@@ -12,11 +12,10 @@ from numpy import ndarray
 
 from rarely.backends.particles import Particles
 from rarely.backends.protocol import Propagated, Propagation, Tempering, Trace
-from rarely.estimators.first_passage.cycles import Origin
-from rarely.estimators.first_passage.direct import WholePaths
 from rarely.events import Passage
 from rarely.io.layout import Layout
 from rarely.io.results.schema import METHODS, SKETCH
+from rarely.methods.first_passage import Origin, WholePaths
 from rarely.results.paths import Candidate, Path
 from rarely.results.pooling import Pool
 from rarely.results.run import Run
@@ -137,8 +136,8 @@ PARTICLES = Layout(
     nodes=("nodes", ndarray | None),
     genealogy=("lineage", type(None)),
 )
-TRAIL = Layout(Trace, steps=("steps", Particles), previous=("previous", ndarray), ends=("ends", ndarray))
-MOVED = Layout(
+TRACE = Layout(Trace, steps=("steps", Particles), previous=("previous", ndarray), ends=("ends", ndarray))
+PROPAGATED = Layout(
     Propagated,
     particles=("particles", Particles),
     calls=("calls", int),
@@ -147,20 +146,20 @@ MOVED = Layout(
 )
 KINDS: dict[str, Layout[Any]] = {
     "candidate": CANDIDATE,
-    "moved": MOVED,
+    "moved": PROPAGATED,
     "outcomes": OUTCOMES,
     "particles": PARTICLES,
     "path": PATH,
     "pool": POOL,
     "run": RUN,
     "sketch": SKETCH,
-    "trail": TRAIL,
+    "trail": TRACE,
 }
 _WidenedDraws = namedtuple("Heat", "temperature hottest one_in")  # type: ignore[name-match]
 
 
 def request(request: Propagation) -> tuple[object, ...]:
-    """What is digested, beside the particles, to tell whether an answer in the journal is to this leg."""
+    """What is digested, beside the particles, to tell whether an answer in the journal is to this request."""
     tempering: Tempering = request.tempering
     settings = (
         *(
@@ -207,7 +206,7 @@ WITHOUT_BEARING = {"max_steps", "timeout"}  # limits that a user raises after me
 # The private classes that a mean time is described with.
 PRIVATE_DESCRIPTIONS: dict[str, Layout[Any]] = {
     "Origin": Layout(
-        Origin, stock=("stock", Particles), free_steps=("free_steps", int), warming=("warming", int)
+        Origin, stock=("stock", Particles), free_steps=("free_steps", int), warm_up=("warming", int)
     ),
     "Particles": PARTICLES,
     "Passage": Layout(
