@@ -112,7 +112,8 @@ class FixedSplitting(Hybrid):
             for source, ancestors, particles, depths, eves in trees.segments():
                 population = Population(particles, log_weights[depths] + particles.log_ratio, eves)
                 observers.moved(source, ancestors, population)
-                observers.hit(population.take(np.flatnonzero(particles.hit)))
+                if len(hits := np.flatnonzero(particles.hit)):
+                    observers.hit(population.take(hits))
                 going = np.flatnonzero(particles.undecided)  # each has risen a level, or fallen
                 rose = particles.guide[going] > highs[depths[going]]
                 limit.check(depths, depths[going[rose]])

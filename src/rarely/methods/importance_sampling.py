@@ -90,7 +90,7 @@ class ImportanceSampling(Method):
         return partial(self._run_law, _law_of(self.proposal, factory))
 
     def _run(self, engine: Engine, observers: Observers) -> None:
-        independent_paths(self.particles, engine, observers)  # the engine moves them by the proposal
+        independent_paths(self.particles, engine, observers, likelihood_ratios=True)
 
     def _run_mixture(self, engine: StaticEngine, observers: Observers) -> None:
         observers.probability.independent = True

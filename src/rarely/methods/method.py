@@ -115,7 +115,7 @@ class Runner:
     def run(self, engine: BaseEngine, *others: Observer, curves: bool = True) -> Run:
         """One run, seen by the usual observers and these. A pilot can do without `curves`."""
         observers = Observers(engine, self.particles, others, curves=curves)
-        cast(Callable[[BaseEngine, Observers], None], self.algorithm)(engine, observers)
+        cast("Callable[[BaseEngine, Observers], None]", self.algorithm)(engine, observers)
         return observers.record()
 
 

@@ -48,7 +48,7 @@ class MonteCarlo(Method):
 
     def _run(self, engine: Engine, observers: Observers) -> None:
         observers.probability.binomial = True
-        independent_paths(self.particles, engine, observers)
+        independent_paths(self.particles, engine, observers, likelihood_ratios=False)
 
     def _run_static(self, engine: StaticEngine, observers: Observers) -> None:
         observers.probability.independent = observers.probability.binomial = True
@@ -57,8 +57,11 @@ class MonteCarlo(Method):
             observers.finish_inputs(states, engine.scores(states), -math.log(self.particles), eves)
 
 
-def independent_paths(count: int, engine: Engine, observers: Observers) -> None:
+def independent_paths(count: int, engine: Engine, observers: Observers, *, likelihood_ratios: bool) -> None:
     """The particle loop with one stage, and no resampling."""
     observers.probability.independent = True
     for eves in chunks(engine, count):
-        run_stages(engine, observers, start(engine, count, eves), [Stage()], count_at_end=True)
+        population = start(engine, count, eves)
+        run_stages(
+            engine, observers, population, [Stage()], count_at_end=True, likelihood_ratios=likelihood_ratios
+        )

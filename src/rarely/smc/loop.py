@@ -45,12 +45,12 @@ def run_stages(
 ) -> None:
     """Go through the schedule, whose last stage must decide every particle, or until no copy is selected.
 
-    The hits of a Hitting event are counted as they occur, and a decided particle then weighs 0. With
-    `count_at_end`, as for an Endpoint event, particles keep their weights and count after the last stage.
-    `likelihood_ratios=False` promises that they move by the model itself, and spares a pass over them.
+    The population changes in place. The hits of a Hitting event are counted as they occur, and a decided
+    particle then weighs 0. With `count_at_end`, as for an Endpoint event, particles keep their weights and
+    count after the last stage. `likelihood_ratios=False` promises that they move by the model itself, and
+    spares a pass over them.
     """
-    rng, steps_made = engine.rng, 0
-    count_at_end = count_at_end or engine.problem.kind is not Kind.HITTING
+    count_at_end, steps_made = count_at_end or engine.problem.kind is not Kind.HITTING, 0
     if not count_at_end:
         observers.tail.follow_maxima(population, _TAIL_SAMPLE)
         _count_hits(population, observers)
@@ -58,28 +58,36 @@ def run_stages(
         if steps_made > engine.max_steps:
             raise engine.too_long()
         steps_made += steps if steps < NO_LIMIT else 0
-        source, log_weights, eves = population.particles, population.log_weights, population.eves
-        if resampler is None:
-            ancestors = np.arange(len(source))
-        else:
-            selection = resampler(population, rng)
-            ancestors, log_weights = selection.ancestors, selection.log_weights
-            if not len(ancestors):
-                return
-            eves = _inherit(eves, ancestors)
-            observers.resampled(selection, eves)
-        particles = engine.advance(
+        ancestors = _resample(population, resampler, engine.rng, observers)
+        if not len(ancestors):
+            return
+        source = population.particles
+        population.particles = engine.advance(
             source, ancestors, high=high, until=until, steps=steps, antithetic=antithetic, tempering=tempering
         )
         if likelihood_ratios:
-            log_weights += particles.log_ratio
-            particles.log_ratio[:] = 0.0
-        population = Population(particles, log_weights, eves)
+            population.log_weights += population.particles.log_ratio
+            population.particles.log_ratio[:] = 0.0
         observers.moved(source, ancestors, population)
+        del source, ancestors  # so that the next arrays reuse their memory, which is still in the cache
         if not count_at_end:
             _count_hits(population, observers)
     if count_at_end:
         observers.finish(population)
+
+
+def _resample(
+    population: Population, resampler: Resampler | None, rng: np.random.Generator, observers: Observers
+) -> np.ndarray:
+    """Give the population the weights and the Eve indices of the copies. The engine copies the particles."""
+    if resampler is None:
+        return np.arange(len(population.eves))
+    selection = resampler(population, rng)
+    if len(selection.ancestors):
+        population.log_weights = selection.log_weights
+        population.eves = _inherit(population.eves, selection.ancestors)
+        observers.resampled(selection, population.eves)
+    return selection.ancestors
 
 
 def _count_hits(population: Population, observers: Observers) -> None:

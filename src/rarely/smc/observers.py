@@ -308,15 +308,15 @@ class Observers:
             observer.moved(source, ancestors, population)
 
     def hit(self, hits: Population) -> None:
-        if len(hits.eves):
-            for observer in self._all:
-                observer.hit(hits)
+        for observer in self._all:
+            observer.hit(hits)
 
     def finish(self, population: Population) -> None:
         """These particles have ended, in the event or not. Their weights are kept, not copied."""
         outcomes = self._engine.outcome(population.particles)
         self.tail.add(outcomes.copy(), population.log_weights, population.eves)
-        self.hit(population.take(np.flatnonzero(outcomes >= self._engine.problem.target)))
+        if len(hits := np.flatnonzero(outcomes >= self._engine.problem.target)):
+            self.hit(population.take(hits))
 
     def finish_inputs(
         self, states: np.ndarray, scores: np.ndarray, log_weights: float | np.ndarray, eves: np.ndarray
