@@ -15,15 +15,7 @@ from matplotlib import pyplot
 import rarely
 
 # These still have a docstring of the older kind.
-NOT_YET = {
-    "Diffusion",
-    "Jump",
-    "Markov",
-    "estimate",
-    "mean_time",
-    "quantile",
-    "step_bias",
-}
+NOT_YET = {"Diffusion", "Jump", "Markov"}
 SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 
 
