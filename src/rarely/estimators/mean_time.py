@@ -318,11 +318,11 @@ class _MeanTimeStudy:
 
     def _unsteady(self, settled: Settled, clock: float) -> list[str]:
         """Cycles say nothing of what changes more slowly than they do."""
-        if len(settled.restless):
+        if len(settled.unsteady):
             return [
                 Doubt(
                     "unsteady",
-                    f"Number {settled.restless[0]} of the state (from 0) never settled or never forgot its "
+                    f"Number {settled.unsteady[0]} of the state (from 0) never settled or never forgot its "
                     f"start, {_UNLIKE} If it has no bearing, take it out of the state.",
                 )
             ]

@@ -91,7 +91,8 @@ class FixedSplitting(Hybrid):
             Each factor is 1 over the probability of its own stage. Where the score moves in steps, levels
             that coincide count once.
         """
-        return cls(plan.particles, *_planned(plan, pilot))
+        levels, factors = _planned(plan, pilot)
+        return cls(plan.particles, levels, factors)
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)

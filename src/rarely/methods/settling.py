@@ -1,10 +1,10 @@
-"""How long a model takes to forget its start.
+"""The burn-in and the decorrelation time of a model: how long it takes to forget its start.
 
-An ensemble is looked at over ever doubling times. A feature of the state (the score, the guide or a
-coordinate) has settled once its law has stopped moving and its ranks no longer follow those of the look
-before. Each particle is looked at a random time, so a periodic chain settles too, in the mean over time.
+Snapshots of an ensemble are taken at ever doubling times. A feature of the state (the score, the guide or a
+coordinate) has settled once its law has stopped drifting, and it is uncorrelated with the snapshot before.
+Each particle is read at a random time, so a periodic chain settles too, in the mean over time.
 
-The tests are a paired rank test and Spearman's correlation. The ranks are made here, since importing
+The tests are a matched-pairs rank test and Spearman's correlation. The ranks are made here, since importing
 `scipy.stats` for `rankdata` would take longer than many a whole estimate.
 """
 
@@ -22,7 +22,7 @@ from rarely.smc.engine import Engine
 
 class _Effort(NamedTuple):
     particles: int
-    least: int  # steps a particle, however soon all looks quiet: a slow change takes time to show
+    least: int  # steps a particle, however soon all seems settled: a slow change takes time to show
     patient: int  # after these, a coordinate that still moves is taken for a counter, and ignored
     most: int
 
@@ -34,7 +34,7 @@ _EFFORTS = {
 }
 _SIGNIFICANT = 4.5  # standard errors; many tests are made, and a false alarm lengthens every run
 _MOST_COORDINATES = 64
-_MOST_LOOKS = 128  # a chain that has stopped spends no steps, however far its clock is moved on
+_MOST_SNAPSHOTS = 128  # a chain that has stopped spends no steps, however far its clock is moved on
 _FEWEST_COMPARED = 32
 _BUSY = 16  # steps, which a particle makes in any burn-in
 _LATEST = 2.0**40  # a clock at which time still has digits to spare
@@ -55,10 +55,10 @@ class Settled:
     particles: Particles
     burn_in: float
     window: float  # long enough to average over
-    memory: float  # two looks this far apart are nearly independent
+    memory: float  # the decorrelation time: two states this far apart are nearly independent
     forgets: bool  # False where paths keep apart for ever, as in two absorbing states
     steady: np.ndarray  # the coordinates that were seen to settle and to forget their start
-    restless: np.ndarray  # the others
+    unsteady: np.ndarray  # the others
     call_rate: float  # of one particle, in a unit of time
     hit_rate: float  # the same for the hits of a Hitting event
 
@@ -71,29 +71,29 @@ def settle(engine: Engine) -> Settled | None:
     effort = _EFFORTS[engine.backend.mode]
     particles = engine.start(effort.particles)
     least = min(effort.least, engine.allowance // (20 * effort.particles))
-    first_look = _first_look(engine, particles)
-    looks = _Looks(engine, particles, first_look, effort.most)
-    while not looks.suffice(least, effort.patient) and looks.can_go_on:
-        if not looks.take():
+    first_span = _first_span(engine, particles)
+    snapshots = _Snapshots(engine, particles, first_span, effort.most)
+    while not snapshots.suffice(least, effort.patient) and snapshots.can_go_on:
+        if not snapshots.take():
             return None
-    if looks.moving[0] or looks.overflowed:
-        raise looks.failure()
-    steady = ~looks.moving
-    forgetting = steady & ~looks.remembering
-    delay = max(looks.moved_at[steady].max(), looks.remembered_at[forgetting].max(initial=0.0))
+    if snapshots.drifting[0] or snapshots.overflowed:
+        raise snapshots.failure()
+    steady = ~snapshots.drifting
+    mixing = steady & ~snapshots.correlated
+    delay = max(snapshots.drifted_at[steady].max(), snapshots.correlated_at[mixing].max(initial=0.0))
     # A start far from equilibrium lengthens the delay but not the memory, so that is measured afresh.
-    memory = _Looks(engine, looks.particles, first_look, effort.most).memory(forgetting, longest=delay)
-    burn_in = max(2 * delay + 4 * memory, looks.busy_at)
+    memory = _Snapshots(engine, snapshots.particles, first_span, effort.most).memory(mixing, longest=delay)
+    burn_in = max(2 * delay + 4 * memory, snapshots.busy_at)
     return Settled(
-        looks.particles,
+        snapshots.particles,
         burn_in,
-        max(min(2 * burn_in, 16 * memory), burn_in / 4, 2 * looks.busy_at),
+        max(min(2 * burn_in, 16 * memory), burn_in / 4, 2 * snapshots.busy_at),
         memory,
-        forgets=bool(forgetting[0]),
-        steady=np.flatnonzero(forgetting[_OWN:]),
-        restless=np.flatnonzero(~forgetting[_OWN:]),
-        call_rate=looks.call_rate,
-        hit_rate=looks.hit_rate,
+        forgets=bool(mixing[0]),
+        steady=np.flatnonzero(mixing[_OWN:]),
+        unsteady=np.flatnonzero(~mixing[_OWN:]),
+        call_rate=snapshots.call_rate,
+        hit_rate=snapshots.hit_rate,
     )
 
 
@@ -123,7 +123,7 @@ def on_grid(engine: Engine, clocks: float | np.ndarray) -> Any:
     return clocks if engine.problem.continuous_time else np.ceil(clocks)
 
 
-def _first_look(engine: Engine, particles: Particles) -> float:
+def _first_span(engine: Engine, particles: Particles) -> float:
     """About the time of one step."""
     if not engine.problem.continuous_time:
         return 1.0
@@ -132,20 +132,20 @@ def _first_look(engine: Engine, particles: Particles) -> float:
     return float(np.median(clocks)) if len(clocks) else 1.0
 
 
-class _Looks:
-    """For each feature: does its law move, does it remember, and at which span did it last do so?"""
+class _Snapshots:
+    """For each feature: does its law drift, is it correlated with its past, and at which span was it last?"""
 
     def __init__(self, engine: Engine, particles: Particles, span: float, most_steps: int) -> None:
         self.engine, self.particles, self.span, self._most_steps = engine, particles, span / 2, most_steps
         self._origins, self._seen = particles.clock.copy(), [_features(particles)] * 2
-        self.moving, self.remembering = np.ones((2, self._seen[0].shape[1]), bool)
-        self.moved_at, self.remembered_at = np.zeros((2, len(self.moving)))
+        self.drifting, self.correlated = np.ones((2, self._seen[0].shape[1]), bool)
+        self.drifted_at, self.correlated_at = np.zeros((2, len(self.drifting)))
         self.steps = self.hit_rate = self.call_rate = self.busy_at = self._changed_at = 0.0
         self._count, self._cut_short = 0, False
 
     @property
     def can_go_on(self) -> bool:
-        spent = self.steps >= self._most_steps or self._count == _MOST_LOOKS
+        spent = self.steps >= self._most_steps or self._count == _MOST_SNAPSHOTS
         return not (spent or self._cut_short or self.overflowed)
 
     @property
@@ -153,7 +153,7 @@ class _Looks:
         return bool(np.isinf(self._seen[-1][:, _OWN:]).any(axis=1).mean() > 0.9 and self._changed_at > 1)
 
     def take(self) -> bool:
-        """Look again, twice as late. Says whether any particle is left."""
+        """Another snapshot, twice as late. Says whether any particle is left."""
         engine, before, count = self.engine, self.particles, len(self.particles)
         self.span, self._count, calls = 2 * self.span, self._count + 1, engine.calls
         until = self._origins + on_grid(engine, self.span * engine.rng.uniform(0.5, 1.0, count))
@@ -171,23 +171,23 @@ class _Looks:
         older, last, now = self._seen[0][kept], self._seen[1][kept], _features(self.particles)
         now = now if now.shape == last.shape else np.hstack([now[:, :_OWN], 0 * last[:, _OWN:]])
         self._seen = [last, now]
-        self._judge(older[: len(alive)], last[: len(alive)], now[: len(alive)])
+        self._test(older[: len(alive)], last[: len(alive)], now[: len(alive)])
         return True
 
     def suffice(self, least: int, patient: int) -> bool:
-        restless = np.maximum(self.moved_at, self.remembered_at)
-        quiet = (restless <= self.span / 4) & ~self.moving
+        unsteady = np.maximum(self.drifted_at, self.correlated_at)
+        quiet = (unsteady <= self.span / 4) & ~self.drifting
         if self.steps < least or self._count < 4:
             return False
         frozen = self._changed_at <= self.span / 64
-        return bool(quiet.all() or frozen or (self.steps >= patient and restless[0] <= self.span / 16))
+        return bool(quiet.all() or frozen or (self.steps >= patient and unsteady[0] <= self.span / 16))
 
     def memory(self, features: np.ndarray, longest: float) -> float:
-        """From equilibrium: the shortest lag that these features no longer remember."""
+        """From equilibrium: the shortest lag at which these features are uncorrelated."""
         while self.span < longest and self.can_go_on and self.take():
-            if self._count > 2 and self.remembered_at[features].max(initial=0.0) <= self.span / 4:
+            if self._count > 2 and self.correlated_at[features].max(initial=0.0) <= self.span / 4:
                 break
-        return max(self.remembered_at[features].max(initial=0.0), self.span / 4, 1e-300)
+        return max(self.correlated_at[features].max(initial=0.0), self.span / 4, 1e-300)
 
     def failure(self) -> Unsettled:
         problem, (last, now) = self.engine.problem, self._seen
@@ -203,13 +203,13 @@ class _Looks:
         failure.seen, failure.receding = seen, bool(rose <= -0.3 or self.overflowed)
         return failure
 
-    def _judge(self, older: np.ndarray, last: np.ndarray, now: np.ndarray) -> None:
+    def _test(self, older: np.ndarray, last: np.ndarray, now: np.ndarray) -> None:
         if len(now) < _FEWEST_COMPARED:
-            self.moving[:] = True
+            self.drifting[:] = True
         else:
-            self.moving, self.remembering = _has_changed(older, now), _remembers(last, now)
-        self.moved_at[self.moving] = self.span / 2
-        self.remembered_at[self.remembering] = self.span
+            self.drifting, self.correlated = _has_changed(older, now), _is_correlated(last, now)
+        self.drifted_at[self.drifting] = self.span / 2
+        self.correlated_at[self.correlated] = self.span
         self._changed_at = self.span if (now != last).any() else self._changed_at
 
 
@@ -236,7 +236,7 @@ def _has_changed(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return np.maximum(_standard_sums(new - old), _standard_sums(abs(new) - abs(old))) > _SIGNIFICANT
 
 
-def _remembers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _is_correlated(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     old, new = _ranks(before), _ranks(after)
     norms = np.sqrt(np.maximum((old**2).sum(axis=0) * (new**2).sum(axis=0), 1.0))
     strong = abs((old * new).sum(axis=0)) / norms > max(0.25, _SIGNIFICANT / math.sqrt(len(old)))

@@ -33,7 +33,11 @@ _INEXACT = Doubt(
 
 
 class Observer:
-    """Override what you need. Arrays are lent: change none, and copy those that you keep."""
+    """Override what you need. Change no array that you are given, and copy those that you keep.
+
+    The particle loop calls `resampled` and `moved`, and `FixedSplitting` calls `moved`. Every method calls
+    `hit`, but those of a long run: they add time, and not particles, to the `Probability` alone.
+    """
 
     def resampled(self, selection: Selection, eves: np.ndarray) -> None:
         """The particle loop has selected copies, which have these Eve indices."""
