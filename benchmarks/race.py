@@ -13,21 +13,21 @@ from benchmarks import entrants
 from benchmarks.table import Table
 
 
-class Tempering(NamedTuple):
+class Contest(NamedTuple):
     problem: str
     ours: str
     peers: dict[str, int | None]  # with the least ratio of costs in seconds that we aim for
 
 
 UNTUNED, SUBSET = "rarely:untuned", "rarely:subset"
-HEATS = [
-    Tempering("drifted-walk", UNTUNED, {"by-hand:numba": 6, "by-hand:numpy": 20}),
-    Tempering("gaussian-walk", UNTUNED, {"particles:systematic": 3, "particles:multinomial": 3}),
-    Tempering("linear-2", UNTUNED, {"openturns:cross-entropy": 10, "openturns:nais": None}),
-    Tempering("linear-100", UNTUNED, {"particles:waste-free": 50}),
-    Tempering("four-branch", UNTUNED, {"particles:waste-free": 20, "openturns:nais": 20}),
+CONTESTS = [
+    Contest("drifted-walk", UNTUNED, {"by-hand:numba": 6, "by-hand:numpy": 20}),
+    Contest("gaussian-walk", UNTUNED, {"particles:systematic": 3, "particles:multinomial": 3}),
+    Contest("linear-2", UNTUNED, {"openturns:cross-entropy": 10, "openturns:nais": None}),
+    Contest("linear-100", UNTUNED, {"particles:waste-free": 50}),
+    Contest("four-branch", UNTUNED, {"particles:waste-free": 20, "openturns:nais": 20}),
     *(
-        Tempering(problem, SUBSET, {"openturns:subset": 5})
+        Contest(problem, SUBSET, {"openturns:subset": 5})
         for problem in ("linear-2", "linear-100", "four-branch")
     ),
 ]
@@ -58,23 +58,23 @@ def cells(figures: dict[str, Any], ours: dict[str, Any] | None, aim: int | None)
     ]
 
 
-def race(temperings: list[Tempering], seconds: float, our_seconds: float) -> bool:
+def race(contests: list[Contest], seconds: float, our_seconds: float) -> bool:
     """Print the table, and tell whether every entry finished."""
     table, finished = Table(COLUMNS), True
-    for tempering in temperings:
+    for contest in contests:
         ours = None
-        for entry, aim in {tempering.ours: None, **tempering.peers}.items():
+        for entry, aim in {contest.ours: None, **contest.peers}.items():
             try:
                 figures = entrants.measure(
-                    entry, tempering.problem, our_seconds if entry == UNTUNED else seconds
+                    entry, contest.problem, our_seconds if entry == UNTUNED else seconds
                 )
             except entrants.EntrantFailed as failure:
-                print(f"{entry} on {tempering.problem}: {failure}", file=sys.stderr)
-                table.row(tempering.problem, entry, "failed")
+                print(f"{entry} on {contest.problem}: {failure}", file=sys.stderr)
+                table.row(contest.problem, entry, "failed")
                 finished = False
                 continue
-            table.row(tempering.problem, entry, *cells(figures, ours, aim))
-            ours = figures if entry == tempering.ours else ours
+            table.row(contest.problem, entry, *cells(figures, ours, aim))
+            ours = figures if entry == contest.ours else ours
     return finished
 
 
@@ -86,22 +86,20 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--seconds", type=float, default=30.0, help="of CPU for each entry (default 30)")
     parser.add_argument("--our-seconds", type=float, help="for the untuned entry (default 4 times as many)")
     given = parser.parse_args(arguments)
-    temperings = [
-        tempering
-        for tempering in HEATS
-        if not given.words or any(_matches(tempering, words) for words in given.words)
+    contests = [
+        contest
+        for contest in CONTESTS
+        if not given.words or any(_matches(contest, words) for words in given.words)
     ]
-    if not temperings:
+    if not contests:
         parser.error(
-            f"no heat matches; the problems are {', '.join(dict.fromkeys(h.problem for h in HEATS))}"
+            f"no heat matches; the problems are {', '.join(dict.fromkeys(h.problem for h in CONTESTS))}"
         )
-    return 0 if race(temperings, given.seconds, given.our_seconds or 4 * given.seconds) else 1
+    return 0 if race(contests, given.seconds, given.our_seconds or 4 * given.seconds) else 1
 
 
-def _matches(tempering: Tempering, words: str) -> bool:
-    return all(
-        word in " ".join([tempering.problem, tempering.ours, *tempering.peers]) for word in words.split()
-    )
+def _matches(contest: Contest, words: str) -> bool:
+    return all(word in " ".join([contest.problem, contest.ours, *contest.peers]) for word in words.split())
 
 
 if __name__ == "__main__":

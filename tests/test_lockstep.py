@@ -1,4 +1,4 @@
-"""The lockstep loop gives the laws, errors and trails of the plain one, and really is vectorised."""
+"""The lockstep loop gives the laws, errors and traces of the plain one, and really is vectorised."""
 
 import math
 import re
@@ -9,7 +9,7 @@ from scipy import stats
 from statistics_help import assert_right
 
 import rarely
-from rarely.backends.numba import eligibility
+from rarely.backends.numba import lockstep
 from rarely.backends.protocol import Tempering
 from rarely.events import lower
 from rarely.factory import EngineFactory
@@ -28,7 +28,7 @@ def pair(x, t, rng):
 
 
 def greedy(x, t, rng):
-    """Draws more, away from the start, than its ration."""
+    """Draws more, away from the start, than its buffer holds."""
     x += rng.standard_normal()
     while x > 2.0:
         x -= rng.exponential() + abs(rng.standard_normal())
@@ -48,7 +48,7 @@ EVENTS = {
         before=lambda x: x[1] > 5,
         guide=lambda x, t: x[0] - t,
     ),
-    "past its ration": rarely.Endpoint(rarely.Markov(greedy, -9.0), above=0.0, time=40),
+    "past its buffer": rarely.Endpoint(rarely.Markov(greedy, -9.0), above=0.0, time=40),
     "diffusion": rarely.Hitting(rarely.Diffusion(lambda x, t: -x, 1.0, 0.5, dt=0.1), above=1.5, before=0.0),
     "jump": rarely.Hitting(rarely.Jump(lambda n: (1.0, 0.3 * n), [1, -1], 2), above=6, before=0, within=4.0),
     "steady": rarely.SteadyState(rarely.Markov(walk, 1.0), above=0.5),
@@ -63,15 +63,15 @@ def moved(event, seed=1, **options):
 @pytest.mark.parametrize("name", EVENTS)
 def test_it_has_the_law_of_the_plain_loop(name, monkeypatch):
     engine, lanes = moved(EVENTS[name])
-    assert engine.backend.kernels.lockstep() is not None
-    monkeypatch.setattr(eligibility, "_WORTH_COMPILING", math.inf)
+    assert engine.backend.lockstep is not None
+    monkeypatch.setattr(lockstep, "WORTH_COMPILING", math.inf)
     _, plain = moved(EVENTS[name], seed=2)
     for ours, theirs in zip(lanes.table, plain.table, strict=True):
         assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > 1e-4
 
 
 @pytest.mark.parametrize("name", ["walk", "jump"])
-def test_threads_and_trails_leave_the_bits_alone(name):
+def test_threads_and_traces_leave_the_bits_alone(name):
     engine, alone = moved(EVENTS[name])
     threaded_engine, threaded = moved(EVENTS[name], threads=2)
     tracing, traced = moved(EVENTS[name], paths=1)
@@ -84,8 +84,8 @@ def test_threads_and_trails_leave_the_bits_alone(name):
         assert (np.diff(line.clock) > 0).all() and (abs(np.diff(line.score)) < 2).all()
 
 
-@pytest.mark.parametrize("name", ["tuple", "past its ration", "diffusion", "jump"])
-def test_paired_particles_each_keep_their_own_law(name):
+@pytest.mark.parametrize("name", ["tuple", "past its buffer", "diffusion", "jump"])
+def test_antithetic_particles_each_keep_their_own_law(name):
     _, alone = moved(EVENTS[name], seed=2)
     engine = factory_for(EVENTS[name], 1).engine(0, 0)
     antithetic = engine.advance(engine.start(MANY), low=-30.0, steps=60, antithetic=True)
@@ -94,7 +94,7 @@ def test_paired_particles_each_keep_their_own_law(name):
             assert stats.ks_2samp(ours[side::2], theirs, method="asymp").pvalue > 1e-4
 
 
-def test_paired_particles_move_oppositely():
+def test_antithetic_particles_move_oppositely():
     engine = factory_for(EVENTS["walk"], 1).engine(0, 0)
     states = engine.advance(engine.start(MANY), steps=1, antithetic=True).states
     np.testing.assert_allclose(states[::2] + states[1::2], 2 * 0.95)
@@ -110,7 +110,7 @@ def test_paired_particles_move_oppositely():
     ],
 )
 @pytest.mark.parametrize("antithetic", [False, True])
-def test_heated_steps_are_weighted_back_to_their_own_law(step, law, antithetic):
+def test_tempered_steps_are_weighted_back_to_their_own_law(step, law, antithetic):
     engine = factory_for(rarely.Endpoint(rarely.Markov(step, 0.0), above=9, time=2), 1).engine(0, 0)
     hot = engine.advance(engine.start(50 * MANY), tempering=Tempering(5.0, 34.0), antithetic=antithetic)
     for chance in (1.0, 0.5, 1e-3, 1e-7):
@@ -118,7 +118,7 @@ def test_heated_steps_are_weighted_back_to_their_own_law(step, law, antithetic):
         assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.1 * chance
 
 
-def test_heat_stops_at_its_limit_and_stays_unbiased():
+def test_tempering_stops_at_its_limit_and_stays_unbiased():
     event = rarely.Endpoint(rarely.Markov(lambda x, t, rng: rng.standard_normal(), 0.0), above=9, time=1)
     engine = factory_for(event, 1).engine(0, 0)
     assert 6.4 < abs(engine.advance(engine.start(MANY), tempering=Tempering(30.0, 21.0)).states).max() < 6.5
@@ -130,7 +130,7 @@ def test_heat_stops_at_its_limit_and_stays_unbiased():
 
 
 def test_particles_in_step_move_as_any_others():
-    engines = [factory_for(EVENTS["past its ration"], 1).engine(0, 0) for _ in range(2)]
+    engines = [factory_for(EVENTS["past its buffer"], 1).engine(0, 0) for _ in range(2)]
     engines[1]._in_step = False
     parents = np.arange(MANY) // 3
     ours, theirs = (one.advance(one.advance(one.start(MANY), until=9.0), parents) for one in engines)
@@ -148,7 +148,7 @@ def test_it_is_unbiased_far_in_the_tail():
 
 
 def test_the_step_is_in_vector_instructions():
-    kernel = factory_for(EVENTS["walk"], 1).backend().kernels.lockstep()
+    kernel = factory_for(EVENTS["walk"], 1).backend().lockstep
     assert re.search(r"fmul <\d+ x double>", kernel.inspect_llvm(kernel.signatures[0]))
 
 
@@ -165,7 +165,7 @@ def test_the_step_is_in_vector_instructions():
             rarely.Endpoint(
                 rarely.Markov(lambda x, t, rng: x - 1, 1.0), lambda x: math.sqrt(x), above=9, time=6
             ),
-            "score failed for the state -1.0 at time 2: .*NaN",
+            "score failed for the state -1.0 at time 2: .*math domain error, at line",
         ),
         (
             rarely.Hitting(rarely.Jump(lambda n: (2.5 - n,), [1], 0), above=9, before=-1),
@@ -178,6 +178,6 @@ def test_the_step_is_in_vector_instructions():
     ],
 )
 def test_a_fault_in_a_lane_is_named(event, message):
-    assert factory_for(event, 1).backend().kernels.lockstep() is not None
+    assert factory_for(event, 1).backend().lockstep is not None
     with pytest.raises(rarely.ModelError, match=message):
         rarely.estimate(event, rarely.MonteCarlo(MANY), runs=1, seed=1)

@@ -16,7 +16,7 @@ _HOMES = {
     "AdaptiveSplitting": "methods.adaptive_splitting",
     "Bump": "methods.mixture",
     "Curve": "answers",
-    "Diffusion": "models.dynamic",
+    "Diffusion": "models.diffusion",
     "Endpoint": "events",
     "Estimate": "answers",
     "Executable": "models.executables.program",
@@ -26,10 +26,10 @@ _HOMES = {
     "GuidedSplitting": "methods.guided_splitting",
     "Hitting": "events",
     "ImportanceSampling": "methods.importance_sampling",
-    "Jump": "models.dynamic",
+    "Jump": "models.jump",
     "LastParticle": "methods.last_particle",
     "LearnedGuide": "methods.learned_guide",
-    "Markov": "models.dynamic",
+    "Markov": "models.markov",
     "ModelError": "errors",
     "MonteCarlo": "methods.monte_carlo",
     "NormalMixture": "methods.mixture",
@@ -86,12 +86,12 @@ if TYPE_CHECKING:
     from rarely.methods.mixture import NormalMixture as NormalMixture
     from rarely.methods.monte_carlo import MonteCarlo as MonteCarlo
     from rarely.methods.restart import Restart as Restart
-    from rarely.models.dynamic import Diffusion as Diffusion
-    from rarely.models.dynamic import Jump as Jump
-    from rarely.models.dynamic import Markov as Markov
+    from rarely.models.diffusion import Diffusion as Diffusion
     from rarely.models.executables.program import Executable as Executable
     from rarely.models.executables.program import Program as Program
     from rarely.models.inputs import Sampler as Sampler
+    from rarely.models.jump import Jump as Jump
+    from rarely.models.markov import Markov as Markov
     from rarely.results.paths import Path as Path
     from rarely.theory.design import Plan as Plan
     from rarely.theory.design import plan as plan

@@ -9,9 +9,11 @@ import numpy as np
 
 from rarely import checks
 from rarely.models import states
-from rarely.models.dynamic import MODES, Jump, Markov, Model
 from rarely.models.inputs import NormalSpace, Sampler, space_of
+from rarely.models.jump import Jump
 from rarely.models.lattice import rounds_in_sums
+from rarely.models.markov import Markov
+from rarely.models.model import MODES, Model
 from rarely.problem import DynamicProblem, InitialLaw, Kind, Problem, StaticProblem
 
 _SUM_OF_FRACTIONS = 1e-13

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, Protocol
 
-from rarely.models.dynamic import Model
 from rarely.models.inputs import NormalSpace, Sampler
 from rarely.models.lattice import in_steps
+from rarely.models.model import Model
 
 
 class Kind(Enum):

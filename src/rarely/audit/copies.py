@@ -16,10 +16,10 @@ from rarely.audit import contents
 from rarely.audit.separation import separate
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.effort import affordable
-from rarely.backends.numpy.python import copied
-from rarely.backends.randomness import GlobalStreams
+from rarely.backends.numpy.python_calls import copied
 from rarely.errors import ModelError
 from rarely.models import states
+from rarely.models.global_streams import GlobalStreams
 
 _SECONDS, _MOST_STEPS = 0.004, 24
 _ROUNDING = 1e-9
@@ -47,7 +47,7 @@ def check_copies(dynamics: Dynamics, state: Any, clock: float = 0.0) -> None:
 
 class _Trial:
     def __init__(self, dynamics: Dynamics, state: Any, clock: float, streams: GlobalStreams) -> None:
-        self.functions, self.dt = dynamics.functions(), float(dynamics.model.dt)
+        self.functions, self.dt = dynamics.functions(), dynamics.problem.dt
         self.state, self.clock, self.streams = state, clock, streams
 
     def unfaithful(self) -> str | None:

@@ -22,11 +22,10 @@ from rarely.backends.numpy.interpreted import InterpretedBackend
 from rarely.backends.numpy.program import ProgramBackend
 from rarely.backends.particles import Particles
 from rarely.backends.protocol import DynamicBackend
-from rarely.backends.randomness import GlobalStreams
 from rarely.backends.references import is_jitted, reachable
 from rarely.errors import ModelError
 from rarely.flags import Doubt
-from rarely.models.dynamic import Diffusion, Markov
+from rarely.models.global_streams import GlobalStreams
 from rarely.smc.engine import Engine
 from rarely.smc.visits import Visits
 
@@ -76,13 +75,13 @@ class DynamicAudit(Audit):
                 check_copies(self.dynamics, met[0].states[0], met[0].clock[0])
             doubts.append(self._repetition.after_work(met))
         self._check_overflow(met, seconds / 4)
-        if isinstance(self.dynamics.model, Diffusion):
+        if self.dynamics.transition.is_continuous:
             doubts.append(self._stiffness(met, seconds / 4, log_probability))
         return tuple(filter(None, doubts))
 
     @property
     def _copies_objects(self) -> bool:
-        is_markov = isinstance(self.dynamics.model, Markov) and self.visits is not None
+        is_markov = self.dynamics.vector is None and self.visits is not None
         return is_markov and self.backend.mode == "python"
 
     def _along_paths(self, seconds: float, calls: float) -> list[Particles]:
@@ -135,8 +134,7 @@ class DynamicAudit(Audit):
             return function(own if state is None else state, *rest, np.random.default_rng(0))
 
     def _stiffness(self, met: list[Particles], seconds: float, log_probability: float) -> Doubt | None:
-        model, modes = self.dynamics.model, []
-        drift = model.drift
+        drift, modes = self.dynamics.functions()["drift"], []
         if isinstance(self.backend, CompiledBackend):
             drift = self.backend.kernels.functions["drift"].compiled
 
@@ -150,7 +148,7 @@ class DynamicAudit(Audit):
             return None
         steps = max(float(visit.clock[0]) for visit in met)
         known = log_probability if log_probability > -math.inf else _UNKNOWN_LOG_PROBABILITY
-        return stiffness.too_stiff(modes, float(model.dt), steps, known)
+        return stiffness.too_stiff(modes, self.dynamics.problem.dt, steps, known)
 
 
 def _uses_numba(function: Any) -> bool:

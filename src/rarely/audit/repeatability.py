@@ -64,7 +64,7 @@ class Repetition:
 
     @property
     def _model(self) -> Any:
-        return self._backend.dynamics.model
+        return self._backend.dynamics.problem.model
 
     def _engine(self, seed: int) -> Engine:
         return Engine(self._backend.dynamics.problem, self._backend, np.random.SeedSequence(seed))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numba
 
-from rarely.backends.dynamics import examine
+from rarely.backends.dynamics import Dynamics
 from rarely.backends.numba.backend import CompiledBackend
 from rarely.backends.numba.functions import NotCompilable
 from rarely.backends.numpy.program import ProgramBackend
@@ -55,11 +55,11 @@ def dynamic_backend(
     workspace: Workspace | None = None,
     refusal: str | None = None,
 ) -> DynamicBackend:
-    dynamics, mode = examine(problem, proposal), allowed_mode(problem.mode, refusal)
+    dynamics, mode = Dynamics.of(problem, proposal), allowed_mode(problem.mode, refusal)
     backend: DynamicBackend | None = compiled_or(mode, lambda: CompiledBackend(dynamics))
     if isinstance(problem.model, Program):
-        backend = ProgramBackend(dynamics, workspace)
+        backend = ProgramBackend(dynamics, problem.model, workspace)
     elif backend is None:
         backend = VectorizedBackend(dynamics) if mode == "vectorized" else PythonBackend(dynamics)
-    backend.notes += dynamics.notes
+    backend.notes += dynamics.transition.notes
     return backend

@@ -1,158 +1,226 @@
-"""The particle loop, which the compiled and the python engines share. `Propagation` says what it does."""
+"""The loop that carries out a `Propagation`, one particle after another.
+
+It is written once, over `Primitives`. The python backend runs it as it stands, and the compiled backend has
+Numba compile it, with the user's functions inlined. Its flags are constants, which a compiler folds away.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-from rarely.backends.kit import DOING, IN_BEFORE, IN_GUIDE, IN_SCORE, WHEN, Function, Kit
-from rarely.backends.movers import Mover
+from rarely.backends.dynamics import Dynamics
 from rarely.backends.particles import CLOCK, GUIDE, LARGEST, LOG_RATIO, SCORE, TALLY
-from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
+from rarely.backends.protocol import (
+    FINISHED,
+    HALTED,
+    HIGH,
+    LOW,
+    TOO_LONG,
+    TRACE_FULL,
+    UNTIL,
+    Propagation,
+    Tempering,
+)
+from rarely.models.transition import Calls, Context, Function, Number, Operations, State
 
-# The counters that all threads of a leg share.
+# The counters that all threads of a propagation share.
 NEXT_BLOCK, CALLS, TRACE_LENGTH, ABANDONED, COUNTERS = range(5)
+# While a loop runs, its `scene` says which function it is in and at what clock, for error messages.
+DOING, WHEN = range(2)
+FUNCTIONS = ("step", "proposal", "drift", "noise", "rates", "score", "guide", "before")
 
 
-def settings(request: Propagation, trace_room: int) -> tuple[Any, ...]:
-    """The numbers of a leg, in the order in which the loop unpacks them."""
-    sizes = (len(request.source), len(request.parents), request.bounds.shape[1], request.records, trace_room)
-    limits = (
-        request.block,
-        request.first_block,
-        min(request.steps, request.max_steps),
-        request.steps,
-        request.allowance,
-    )
-    rules = (request.unguided_from, float(request.heeds_before))
-    manner = (float(request.antithetic), float(request.in_step), *request.tempering)  # for the lockstep loop
-    return (
-        sizes,
-        limits,
-        (request.target, request.floor, request.horizon, request.dwell_from, *rules, *manner),
-    )
+def code_of(function: str) -> float:
+    return float(FUNCTIONS.index(function))
 
 
-def build_observer(
-    kit: Kit, *, score: Function, guide: Function | None, before: Function | None, sign: float, dt: float
-) -> Function:
-    lend, real, strict = kit.lend, kit.real, kit.strict
-    guided, has_predicate = guide is not None, before is not None
+class Settings(NamedTuple):
+    """The numbers of a `Propagation`, in a form that compiled code can take."""
 
-    @kit.inline
-    def observe(x: Any, clock: float, target: float, floor: float, rules: Any, room: Any, scene: Any) -> Any:
-        """The score and the guide of a state."""
-        end, heeds_before = rules
-        scene[WHEN], scene[DOING] = clock, IN_SCORE
-        value = sign * real(score(lend(x, room)))
-        if value >= target:
-            return value, math.inf
-        if value <= floor:
-            return value, -math.inf
-        if strict and value != value:
+    sources: int  # particles that the parents are among
+    parents: int
+    columns: int  # of the bounds
+    records: int
+    trace_room: int  # 0 if no trace is kept
+    block: int
+    first_block: int
+    most_steps: int
+    asked_steps: int
+    allowance: int
+    target: float
+    floor: float
+    horizon: float
+    dwell_from: float
+    unguided_from: float
+    dt: float
+    heeds_before: bool
+    antithetic: bool
+    in_step: bool
+    tempering: Tempering
+
+    @classmethod
+    def of(cls, request: Propagation, trace_room: int, dt: float) -> "Settings":
+        return cls(
+            len(request.source), len(request.parents), request.bounds.shape[1], request.records, trace_room,
+            request.block, request.first_block, min(request.steps, request.max_steps), request.steps,
+            request.allowance, request.target, request.floor, request.horizon, request.dwell_from,
+            request.unguided_from, dt, request.heeds_before, request.antithetic, request.in_step,
+            request.tempering,
+        )  # fmt: skip
+
+
+class Primitives(NamedTuple):
+    """The few operations on memory in which compiled code and plain Python differ."""
+
+    pointers: Function  # (a tuple of buffers) -> for each, something to index
+    scratch: Function  # () -> `Context.scratch`
+    room: Function  # (noted) -> `Context.room`
+    load: Function  # (states, i, room) -> a private copy of a state
+    store: Function  # (states, i, x)
+    note: Function  # (noted, x): leave the state where an error message can find it
+    new_rng: Function  # () -> a generator
+    seed: Function  # (rng, key, block)
+    add: Function  # (counters, i, amount) -> the counter as it was, safely among threads
+    peek: Function  # (flags, i) -> the flag as it is now, though another thread may set it
+
+
+class Stages(NamedTuple):
+    """What happens to a particle at each step, in this order."""
+
+    step: Function  # see `Transition`
+    observe: Function  # (x, clock, settings, context) -> the score and the guide
+    bridge: Function | None
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, xp: Operations, calls: Calls, floors_rates: bool = False) -> "Stages":
+        transition, problem = dynamics.transition, dynamics.problem
+        bridge = None
+        if dynamics.bridged:
+            bridge = transition.bridge(xp, calls, problem.sign, own_score=problem.score is None)
+        return cls(transition.step(xp, calls, floors_rates), _observer(dynamics, xp, calls), bridge)
+
+
+def _observer(dynamics: Dynamics, xp: Operations, calls: Calls) -> Function:
+    problem, strict = dynamics.problem, not calls.in_lanes
+    sign, guided, has_predicate = problem.sign, problem.guide is not None, problem.before is not None
+    score_at = calls.number("score")
+    guide_at = calls.number("guide") if guided else score_at
+    fails_at = calls.number("before") if has_predicate else score_at
+
+    @xp.inline
+    def observe(x: State, clock: float, settings: Settings, context: Context) -> tuple[Number, Number]:
+        context.scene[WHEN] = clock
+        score = sign * score_at(x, clock, context)
+        if score >= settings.target:
+            return score, math.inf
+        if score <= settings.floor:
+            return score, -math.inf
+        if strict and score != score:
             raise ValueError("it returned NaN")
-        if has_predicate and heeds_before:
-            scene[DOING] = IN_BEFORE
-            if before(lend(x, room)):  # type: ignore[misc]
-                return value, -math.inf
-        height = value
-        if guided and clock < end:
-            scene[DOING] = IN_GUIDE
-            height = real(guide(lend(x, room), clock * dt))  # type: ignore[misc]
-            if strict and height != height:
+        if has_predicate and settings.heeds_before and fails_at(x, clock, context):
+            return score, -math.inf
+        guide = score
+        if guided and clock < settings.unguided_from:
+            guide = guide_at(x, clock, context)
+            if strict and guide != guide:
                 raise ValueError("it returned NaN")
-        height = -LARGEST if height < -LARGEST else height
-        return value, LARGEST if height > LARGEST else height
+        guide = -LARGEST if guide < -LARGEST else guide
+        return score, LARGEST if guide > LARGEST else guide
 
     return observe
 
 
-def build_loop(kit: Kit, mover: Mover, observe: Function, *, dwells: bool) -> Function:
-    """Close the loop over one model and event. Its flags are constants, which a compiler folds away."""
-    pointer, load, store, note = kit.pointer, kit.load, kit.store, kit.note
-    make_room, new_rng, seed, add, peek = kit.room, kit.new_rng, kit.seed, kit.add, kit.peek
-    move, bridge, scratch = mover.move, mover.bridge, kit.scratch(mover.scratch)
+def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function:
+    """`buffers` holds the request's arrays and those for the answer, and `own` those of one thread."""
+    pointers, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
+    step, observe, bridge = stages
     bridged = bridge is not None
 
-    def loop(numbers: Any, buffers: Any, trace: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
-        (sources, count, columns, records, trace_room), limits, ends_at = numbers
-        (target, floor, horizon, dwell_from), rules = ends_at[:4], ends_at[4:6]
-        block, first_block, most_steps, asked_steps, allowance = limits
-        states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
-        bounds, key = pointer(buffers[3]), pointer(buffers[4])
-        out_states, out = pointer(buffers[5]), pointer(buffers[6])
-        trace_states, passed = pointer(trace[0]), pointer(trace[1])
-        previous, ends = pointer(trace[2]), pointer(trace[3])
-        shared, stop_flag = pointer(counters), pointer(halt)
-        noted, where = pointer(work), pointer(scene)
-        room, floats, rng = make_room(noted), scratch(), new_rng()
-        slots, length = count * records, 0
+    def loop(settings: Settings, buffers: Any, trace: Any, own: Any) -> int:
+        states, table, parents, bounds, key, out_states, out, parameters, constants = pointers(buffers)
+        trace_states, passed, previous, ends = pointers(trace)
+        counters, halt, noted, scene = pointers(own)
+        sources, count, columns, records = (
+            settings.sources,
+            settings.parents,
+            settings.columns,
+            settings.records,
+        )
+        block, trace_room, horizon = settings.block, settings.trace_room, settings.horizon
+        room, rng, slots, length = make_room(noted), new_rng(), count * records, 0
+        context = Context(parameters, constants, new_scratch(), settings.dt, 0.0, room, scene)
+
         while True:
-            number = add(shared, NEXT_BLOCK, 1)
+            number = add(counters, NEXT_BLOCK, 1)
             if number * block >= count:
-                shared[TRACE_LENGTH] = length
+                counters[TRACE_LENGTH] = length
                 return FINISHED
-            seed(rng, key, first_block + number)
-            calls, spare = 0, allowance - peek(shared, CALLS)
+            seed(rng, key, settings.first_block + number)
+            calls, spare = 0, settings.allowance - peek(counters, CALLS)
+
             for i in range(number * block, min(count, (number + 1) * block)):
                 parent, column = parents[i], i if columns > 1 else 0
                 x = load(states, parent, room)
-                clock, value = table[CLOCK * sources + parent], table[SCORE * sources + parent]
-                height, tally = table[GUIDE * sources + parent], table[TALLY * sources + parent]
+                clock, score = table[CLOCK * sources + parent], table[SCORE * sources + parent]
+                guide, tally = table[GUIDE * sources + parent], table[TALLY * sources + parent]
                 log_ratio = table[LOG_RATIO * sources + parent]
                 low, high = bounds[LOW * columns + column], bounds[HIGH * columns + column]
                 stop = bounds[UNTIL * columns + column]
                 stop = horizon if horizon < stop else stop
                 note(noted, x)
-                where[WHEN] = clock
-                if value != value:
-                    value, height = observe(x, clock, target, floor, rules, room, where)
-                    tally = 0.0 if dwells else value
-                steps, limit = 0, most_steps if most_steps < spare - calls else spare - calls
-                slot, link, variance = i * records, -1 - i, -1.0
+                scene[WHEN] = clock
+                if score != score:
+                    score, guide = observe(x, clock, settings, context)
+                    tally = 0.0 if dwells else score
+
+                limit = settings.most_steps if settings.most_steps < spare - calls else spare - calls
+                steps, slot, link, variance = 0, i * records, -1 - i, -1.0
                 while True:
                     kept_link, kept_length = link, length
-                    while low <= height <= high and clock < stop and steps < limit and not peek(stop_flag, 0):
-                        last_clock, last_value = clock, value
-                        x, clock, log_ratio = move(x, clock, stop, log_ratio, rng, room, floats, where)
-                        steps += 1
+                    while low <= guide <= high and clock < stop and steps < limit and not peek(halt, 0):
+                        last_clock, last_score = clock, score
+                        x, clock, change = step(x, clock, stop, context, rng)
+                        steps, log_ratio = steps + 1, log_ratio + change
                         note(noted, x)
-                        value, height = observe(x, clock, target, floor, rules, room, where)
+                        score, guide = observe(x, clock, settings, context)
                         if bridged:
-                            clock, value, height, tally, variance = bridge(  # type: ignore[misc]
-                                x, (last_clock, last_value, clock, value, height, tally, variance),
-                                steps, target, floor, rng, room, floats,
+                            clock, score, guide, tally, variance = bridge(  # type: ignore[misc]
+                                x, (last_clock, last_score), (clock, score, guide, tally, variance),
+                                steps, (settings.target, settings.floor), context, rng,
                             )  # fmt: skip
                         elif not dwells:
-                            tally = value if value > tally else tally
-                        elif last_value >= dwell_from:
+                            tally = score if score > tally else tally
+                        elif last_score >= settings.dwell_from:
                             tally += clock - last_clock
                         if trace_room:
                             if length == trace_room:
                                 return TRACE_FULL
                             store(trace_states, length, x)
                             passed[CLOCK * trace_room + length] = clock
-                            passed[SCORE * trace_room + length] = value
-                            passed[GUIDE * trace_room + length] = height
+                            passed[SCORE * trace_room + length] = score
+                            passed[GUIDE * trace_room + length] = guide
                             previous[length], link, length = link, length, length + 1
-                    if clock >= horizon and height < math.inf:
-                        height = -math.inf
-                    elif low <= height <= high and clock < stop and steps < asked_steps:
-                        add(shared, CALLS, calls + steps)
-                        return TOO_LONG if steps == most_steps else HALTED
+
+                    if clock >= horizon and guide < math.inf:
+                        guide = -math.inf
+                    elif low <= guide <= high and clock < stop and steps < settings.asked_steps:
+                        add(counters, CALLS, calls + steps)
+                        return TOO_LONG if steps == settings.most_steps else HALTED
                     if trace_room:
-                        if height == -math.inf:  # nothing descends from the rest of a failed path
+                        if guide == -math.inf:  # nothing descends from the rest of a failed path
                             link, length = kept_link, kept_length
                         ends[slot] = link
                     store(out_states, slot, x)
-                    out[CLOCK * slots + slot], out[SCORE * slots + slot] = clock, value
-                    out[GUIDE * slots + slot], out[TALLY * slots + slot] = height, tally
+                    out[CLOCK * slots + slot], out[SCORE * slots + slot] = clock, score
+                    out[GUIDE * slots + slot], out[TALLY * slots + slot] = guide, tally
                     out[LOG_RATIO * slots + slot] = log_ratio
                     slot += 1
-                    if slot == (i + 1) * records or not high < height < math.inf:
+                    if slot == (i + 1) * records or not high < guide < math.inf:
                         break
-                    high = height
+                    high = guide
                 calls += steps
-            add(shared, CALLS, calls)
-            if peek(shared, ABANDONED):
+
+            add(counters, CALLS, calls)
+            if peek(counters, ABANDONED):
                 return HALTED
 
     return loop

@@ -140,7 +140,7 @@ class DynamicBackend(Backend):
         """What the function of this name gets for a particle, before any `rng`."""
         if name == "start":
             return ()
-        times = particle.clock * self.dynamics.model.dt
+        times = particle.clock * self.dynamics.problem.dt
         time = times if self.mode == "vectorized" else float(times[0])
         return self.shown(particle.states), *[time] * self.dynamics.takes_time(name)
 

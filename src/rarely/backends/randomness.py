@@ -16,6 +16,7 @@ import numpy as np
 
 from rarely.backends.references import reachable, users_function
 from rarely.flags import Doubt
+from rarely.models.global_streams import GlobalStreams
 
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 _SEEDERS = (np.random.seed, np.random.default_rng, np.random.RandomState, random.seed, random.Random)
@@ -27,7 +28,7 @@ _Answer = TypeVar("_Answer")
 class BlockStreams:
     """One NumPy generator, moved to the stream of each block in turn; a new one would cost ten times more."""
 
-    def __init__(self, key: np.ndarray, shared: "GlobalStreams | None") -> None:
+    def __init__(self, key: np.ndarray, shared: GlobalStreams | None) -> None:
         self._key, self._shared = int(key[0]) << 64 | int(key[1]), shared
         self._bits = np.random.PCG64DXSM(0)
         self._state: Any = self._bits.state
@@ -42,26 +43,6 @@ class BlockStreams:
         if self._shared is not None:
             self._shared.seed(mixed)
         return self.rng
-
-
-class GlobalStreams:
-    """Borrows the global streams, from one thread at a time."""
-
-    _lock = threading.RLock()
-
-    def __enter__(self) -> "GlobalStreams":
-        self._lock.acquire()
-        self._saved = np.random.get_state(), random.getstate()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        np.random.set_state(self._saved[0])
-        random.setstate(self._saved[1])
-        self._lock.release()
-
-    def seed(self, bits: int) -> None:
-        np.random.seed([bits >> shift & 0xFFFFFFFF for shift in (0, 32, 64, 96)])
-        random.seed(bits << 1 | 1)  # both are Mersenne twisters, and must not start alike
 
 
 class Seeding:

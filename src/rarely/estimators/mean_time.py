@@ -37,7 +37,7 @@ from rarely.methods.fixed_splitting import FixedSplitting
 from rarely.methods.method import Method, overrides_of
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.settling import Settled, Unsettled, changes_by, settle
-from rarely.models.dynamic import Model
+from rarely.models.model import Model
 from rarely.parallel.executors import Executor
 from rarely.parallel.progress import supervised
 from rarely.results.records import EstimateRecord, weighted_mean

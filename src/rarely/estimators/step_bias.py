@@ -13,7 +13,7 @@ from rarely.estimators.options import checked_options
 from rarely.events import DynamicEvent
 from rarely.flags import recognised
 from rarely.methods.method import Method
-from rarely.models.dynamic import Diffusion
+from rarely.models.diffusion import Diffusion
 from rarely.parallel.executors import Executor
 from rarely.results.records import EstimateRecord, record_of, scientific
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from rarely import checks
 from rarely.factory import EngineFactory, Overrides
-from rarely.models.dynamic import Diffusion, Jump, Markov
 from rarely.models.inputs import Sampler, can_move
+from rarely.models.model import check_proposal
 from rarely.problem import DynamicProblem, Kind, Problem, StaticProblem
 from rarely.results.run import Run
 from rarely.smc.engine import BaseEngine, Engine
@@ -65,12 +65,7 @@ class Method:
             kinds = " or ".join(kind.value for kind in self._kinds)
             raise TypeError(f"{type(self).__name__} is for {kinds} events, not for {problem.kind.value}")
         if (proposal := self._overrides.proposal) is not None and isinstance(problem, DynamicProblem):
-            arguments = {Markov: ("x", "t", "rng"), Diffusion: ("x", "t"), Jump: ("x",)}.get(
-                type(problem.model)
-            )
-            if arguments is None:
-                raise TypeError(f"a {type(problem.model).__name__} cannot take a proposal")
-            checks.function("proposal", proposal, *arguments)
+            check_proposal(problem.model, proposal)
 
     def _prepare(self, factory: EngineFactory) -> Algorithm:
         """Learn, once for all runs, whatever must be known of the model."""

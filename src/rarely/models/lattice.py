@@ -6,7 +6,7 @@ move a coordinate is put back on its grid, where it is the float nearest to the 
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,6 @@ OFF_GRID = 1e-6  # of the spacing; a coordinate that is further off, as a random
 _LARGEST_DENOMINATOR = 10**4
 _MOST_DIGITS = 9
 _DOUBLE, _SINGLE = 4 * float(np.finfo(np.float64).eps), 2 * float(np.finfo(np.float32).eps)
-
-
-class Grid(NamedTuple):
-    """For each coordinate, the points k * numerator / denominator with a whole k."""
-
-    numerators: np.ndarray
-    denominators: np.ndarray
 
 
 def relative_rounding(value: Any) -> float:
@@ -48,12 +41,12 @@ def rounds_in_sums(values: np.ndarray) -> bool:
     return values.dtype.kind == "f" and bool((values.astype(float) * 2**12 % 1).any())
 
 
-def grid_of(moves: np.ndarray, start: np.ndarray) -> Grid | None:
-    """None where sums are exact as they are."""
+def grid_of(moves: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+    """For each coordinate, the numerator and denominator of its spacing. None where sums are exact anyway."""
     if not rounds_in_sums(np.vstack([moves, start])):
         return None
     spacings = [_spacing(column, first) for column, first in zip(moves.T, start.tolist(), strict=True)]
-    return Grid(*np.array(spacings, float).T.copy())
+    return np.array(spacings, float)
 
 
 def _spacing(moves: np.ndarray, start: float) -> tuple[float, float]:

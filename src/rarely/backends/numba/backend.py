@@ -1,4 +1,4 @@
-"""The compiled engine: the user's functions inlined into the particle loop, on threads."""
+"""The compiled backend: the user's functions inlined into the loop, on threads."""
 
 import math
 import time
@@ -11,27 +11,27 @@ import numpy as np
 
 from rarely.backends import loop
 from rarely.backends.dynamics import Dynamics
-from rarely.backends.kit import DOING, FUNCTIONS, WHEN
-from rarely.backends.numba.eligibility import suits_lockstep
+from rarely.backends.loop import DOING, FUNCTIONS, WHEN, Settings
 from rarely.backends.numba.failures import in_python
 from rarely.backends.numba.functions import NotCompilable
-from rarely.backends.numba.kernels import kernels_for, potential_kernel
-from rarely.backends.numba.lockstep import LANES, NOTE_OFFSET
-from rarely.backends.numba.random.stream import EXPONENTIAL, NORMAL
+from rarely.backends.numba.kernels import kernels_for
+from rarely.backends.numba.lockstep import LANES, NOTE_OFFSET, draws_in_lanes, suits_lanes
 from rarely.backends.numba.threads import on_threads
 from rarely.backends.numpy.python import PythonBackend
 from rarely.backends.particles import CLOCK, GUIDE, ROWS, Particles
 from rarely.backends.protocol import FINISHED, TRACE_FULL, DynamicBackend, Propagated, Propagation, Trace
 from rarely.errors import draw_error, model_error
 from rarely.models import states
+from rarely.models.transition import DrawCounts, Function, shown
 
 _WORTH_A_THREAD = 150e-6  # seconds of work; waking a thread costs about a third of it
 _LANDINGS = 512  # numbers of state in the steps that are tried again
 _CACHE_LINES = 256  # bytes of padding, so that two threads never write to one cache line
+_NO_PARAMETERS = np.empty(0, np.uint8)
 _NO_TRACE = (np.empty(0, np.uint8), np.empty((ROWS, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
 
-# glibc hands freed memory back to the system, and takes a page fault for each 4 kB of the next leg's arrays,
-# until it has seen a larger block freed. This one is never touched.
+# glibc hands freed memory back to the system, and takes a page fault for each 4 kB of the next request's
+# arrays, until it has seen a larger block freed. This one is never touched.
 np.empty(2**24, np.uint8)
 
 
@@ -44,6 +44,7 @@ class CompiledBackend(DynamicBackend):
         self.kernels = kernels_for(dynamics)
         self._dtype, self._shape = self.kernels.layout.dtype, self.kernels.layout.shape
         self._work_bytes = 2 * self.kernels.layout.stride + _CACHE_LINES
+        self._constants = dynamics.transition.constants
         self._seconds_a_particle = math.inf
         self._steps_a_particle = 2.0
 
@@ -51,16 +52,19 @@ class CompiledBackend(DynamicBackend):
         return CompiledBackend, (self.dynamics,)
 
     @cached_property
-    def _lockstep(self) -> Any:
-        return self.kernels.lockstep()
+    def lockstep(self) -> Function | None:
+        return None if self._draws is None else self.kernels.lockstep(self._draws)
+
+    @cached_property
+    def _draws(self) -> DrawCounts | None:
+        return draws_in_lanes(self.dynamics, self.kernels.layout)
 
     @property
     def tempered_normals(self) -> int:  # type: ignore[override]
         """The exponentials of a Jump or of a bridge do not move the state."""
-        rations = self.kernels.rations()
-        if rations is None or self.dynamics.bridged or self.dynamics.moves is not None:
+        if self._draws is None or self.dynamics.bridged or self.dynamics.problem.continuous_time:
             return 0
-        return rations[NORMAL] + 2 * rations[EXPONENTIAL]
+        return self._draws.normal + 2 * self._draws.exponential
 
     def block_size(self, count: int) -> int:
         return min(LANES, max(4, count // 32))
@@ -91,11 +95,11 @@ class CompiledBackend(DynamicBackend):
         return moved
 
     def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
-        answers, times = np.array([memory, memory]), particles.clock * self.dynamics.model.dt
+        answers, times = np.array([memory, memory]), particles.clock * self.dynamics.problem.dt
         place = np.zeros(1, np.int64)
         try:
             try:
-                kernel = potential_kernel(self.kernels, potential)
+                kernel = self.kernels.potential(potential)
             except NotCompilable:  # it is called at selections only, so plain Python will do
                 for place[0] in range(len(times)):
                     i = int(place[0])
@@ -112,7 +116,7 @@ class CompiledBackend(DynamicBackend):
         return answers
 
     def _traced(self, request: Propagation, halt: np.ndarray) -> Propagated:
-        """A leg repeats exactly, so one that overflows its trail is simply made again with more room."""
+        """A propagation repeats exactly, so one that overflows its trace is made again with more room."""
         count = len(request.parents)
         room = math.ceil(count * self._steps_a_particle) + 64
         while True:
@@ -148,15 +152,18 @@ class CompiledBackend(DynamicBackend):
             request.key,
             _bytes(out.states),
             out.table,
+            _NO_PARAMETERS,
+            self._constants,
         )
-        settings, counters = loop.settings(request, len(trace[2])), np.zeros(loop.COUNTERS, np.int64)
-        kernel = (suits_lockstep(request) and self._lockstep) or self.kernels.loop
+        settings = Settings.of(request, len(trace[2]), self.dynamics.problem.dt)
+        counters = np.zeros(loop.COUNTERS, np.int64)
+        kernel = (suits_lanes(request) and self.lockstep) or self.kernels.loop
 
         def work() -> tuple[int, np.ndarray, np.ndarray]:
             memory = np.empty(NOTE_OFFSET + self._work_bytes, np.uint8)
             scene, noted = memory[:NOTE_OFFSET].view(float), memory[NOTE_OFFSET:]
             try:
-                ending = kernel(settings, buffers, trace, counters, halt, noted, scene)
+                ending = kernel(settings, buffers, trace, (counters, halt, noted, scene))
             except Exception as error:
                 counters[loop.ABANDONED] = 1
                 particle = Particles.unseen(self._noted(noted))
@@ -177,7 +184,7 @@ class CompiledBackend(DynamicBackend):
     def _explain(self, name: str, error: Exception, particle: Particles, request: Propagation) -> NoReturn:
         """Raise the error of this function at this particle, with the user's line if Python can show it."""
         functions, is_diffusion = self.kernels.functions, self.dynamics.vector is not None and name == "drift"
-        state, when = self.shown(particle.states), particle.clock[0] * self.dynamics.model.dt
+        state, when = self.shown(particle.states), particle.clock[0] * self.dynamics.problem.dt
         for suspect in (one for one in ["noise"] * is_diffusion + [name] if one in functions):
             arguments, takes_rng = self.arguments(suspect, particle), self.dynamics.takes_rng(suspect)
             if cause := in_python(error, functions[suspect], arguments, takes_rng):
@@ -200,7 +207,7 @@ class CompiledBackend(DynamicBackend):
     def shown(self, batch: np.ndarray) -> Any:
         state = batch[0]
         if self.dynamics.vector is not None:
-            return self.dynamics.shown(state.tolist())
+            return shown(self.example, state.tolist())
         if isinstance(self.example, tuple):
             return states.retuple(self.example, [_number(field) for field in state])
         return state.copy() if self._shape else _number(state)

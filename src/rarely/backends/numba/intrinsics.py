@@ -26,6 +26,18 @@ def pointer(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def pointers(_: Any, arrays: Any) -> Any:
+    kind = types.BaseTuple.from_types([types.CPointer(array.dtype) for array in arrays])
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = zip(arrays, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
+        starts = [context.make_array(array)(context, builder, value).data for array, value in values]
+        return context.make_tuple(builder, kind, starts)
+
+    return kind(arrays), emit
+
+
+@intrinsic
 def add(_: Any, counters: Any, index: Any, amount: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.atomic_rmw("add", builder.gep(arguments[0], [arguments[1]]), arguments[2], "monotonic")
@@ -64,19 +76,20 @@ def rint(_: Any, value: Any) -> Any:
     return types.float64(types.float64), emit
 
 
-def stack_floats(size: int, kind: Any = types.float64) -> Any:
+def stack_vectors(lengths: tuple[int, ...], item: Any = types.float64) -> Any:
+    """() -> a pointer for each length, to that many items on the caller's stack."""
+    kind = types.UniTuple(types.CPointer(item), len(lengths))
+
     @intrinsic
-    def scratch(_: Any) -> Any:
+    def allocate(_: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return cgutils.alloca_once(builder, context.get_data_type(kind), size=max(size, 1))
+            data = context.get_data_type(item)
+            starts = [cgutils.alloca_once(builder, data, size=max(length, 1)) for length in lengths]
+            return context.make_tuple(builder, kind, starts)
 
-        return types.CPointer(kind)(), emit
+        return kind(), emit
 
-    return scratch
-
-
-def stack_integers(size: int) -> Any:
-    return stack_floats(size, types.int64)
+    return allocate
 
 
 @intrinsic
@@ -202,18 +215,18 @@ def converter(kind: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, floats: Any, offset: Any, numbers: Any) -> Any:
+def spread(_: Any, floats: Any, numbers: Any) -> Any:
     """Write a tuple of numbers as floats, with no loop."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start = builder.gep(arguments[0], [arguments[1]])
-        for i, field in enumerate(zip(cgutils.unpack_tuple(builder, arguments[2]), numbers, strict=True)):
+        start = arguments[0]
+        for i, field in enumerate(zip(cgutils.unpack_tuple(builder, arguments[1]), numbers, strict=True)):
             builder.store(
                 context.cast(builder, *field, types.float64), builder.gep(start, [cgutils.intp_t(i)])
             )
         return context.get_dummy_value()
 
-    return types.none(floats, types.int64, numbers), emit
+    return types.none(floats, numbers), emit
 
 
 @intrinsic

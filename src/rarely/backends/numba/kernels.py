@@ -3,62 +3,43 @@
 Numba's disk cache does not notice an edit in another file, so it could give an old model's answer.
 """
 
-import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 import numba
-import numpy as np
 from numba import types
 
-from rarely.backends.assembly import assemble
 from rarely.backends.dynamics import Dynamics
-from rarely.backends.kit import Kit
-from rarely.backends.numba.eligibility import rations_for
-from rarely.backends.numba.functions import NotCompilable, Translation, explain, return_type, translate
-from rarely.backends.numba.layout import Layout, compiled_kit
+from rarely.backends.loop import Primitives, Settings, Stages, build_loop
+from rarely.backends.numba import intrinsics, operations
+from rarely.backends.numba.calls import CompiledCalls, assign
+from rarely.backends.numba.functions import NotCompilable, explain, inline, return_type, translate
+from rarely.backends.numba.intrinsics import pointer
+from rarely.backends.numba.layout import Access, Layout
 from rarely.backends.numba.lockstep import build_lockstep
-from rarely.backends.numba.random import rng_type
+from rarely.backends.numba.random import new_rng, rng_type, seed_rng
 from rarely.backends.numba.random.arguments import REAL
-from rarely.backends.numba.random.noise_buffer import Rations
 from rarely.backends.references import fingerprint
-from rarely.problem import Kind
+from rarely.models.transition import DrawCounts, Function
 
 _BYTES, _FLOATS, _INTEGERS, _KEY = (
     kind[::1] for kind in (types.uint8, types.float64, types.int64, types.uint64)
 )
 _TABLE = types.float64[:, ::1]
 _LOOP = (
-    types.Tuple(
-        [types.UniTuple(types.int64, 5), types.UniTuple(types.int64, 5), types.UniTuple(types.float64, 11)]
-    ),
-    types.Tuple([_BYTES, _TABLE, _INTEGERS, _TABLE, _KEY, _BYTES, _TABLE]),
+    numba.typeof(Settings(*(kind() for kind in get_type_hints(Settings).values()))),
+    types.Tuple([_BYTES, _TABLE, _INTEGERS, _TABLE, _KEY, _BYTES, _TABLE, _BYTES, _FLOATS]),
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _INTEGERS]),
-    _INTEGERS,
-    _INTEGERS,
-    _BYTES,
-    _FLOATS,
+    types.Tuple([_INTEGERS, _INTEGERS, _BYTES, _FLOATS]),
 )
 _REMEMBERED = 256
 _LARGEST_SCRATCH = 2**16  # floats of drift, noise or rates, which live on a thread's stack
 _made: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
 _Made = TypeVar("_Made")
-
-
-class Kernels(NamedTuple):
-    layout: Layout
-    kit: Kit
-    seen_as: Any
-    functions: dict[str, Translation]
-    loop: Any
-    start: Any
-    rations: Callable[[], Rations | None]  # None for a model that does not suit lanes
-    lockstep: Callable[[], Any]  # compiles on first use; None likewise
 
 
 def remembered(key: Hashable, make: Callable[[], _Made]) -> _Made:
@@ -84,63 +65,120 @@ def entry_point(name: str, function: Any, signature: tuple[Any, ...]) -> Any:
         raise NotCompilable(explain(name, error, function)) from error
 
 
-def kernels_for(dynamics: Dynamics) -> Kernels:
-    problem, model, functions = dynamics.problem, dynamics.model, dynamics.functions()
-    layout = Layout.of(dynamics.example if dynamics.vector is None else dynamics.vector)
-    layout = replace(layout, is_vector=dynamics.vector is not None)
-    fixed_noise = None if "noise" in functions else np.asarray(getattr(model, "noise", 0.0), float)
-    constants = (
-        float(model.dt),
-        problem.sign,
-        dynamics.moves,
-        dynamics.grid and tuple(dynamics.grid),
-        fixed_noise,
-        dynamics.noise_shape,
-        dynamics.bridged,
-    )
+def kernels_for(dynamics: Dynamics) -> "Kernels":
+    transition, is_vector = dynamics.transition, dynamics.vector is not None
+    layout = replace(Layout.of(dynamics.vector if is_vector else dynamics.example), is_vector=is_vector)
     key: Any = (
-        (type(model), problem.kind is Kind.STEADY_STATE, type(dynamics.example), layout),
-        fingerprint(constants),
-        tuple((name, fingerprint(function)) for name, function in functions.items()),
+        (type(transition), transition.structure, type(dynamics.example), layout),
+        (dynamics.problem.sign, dynamics.bridged, dynamics.dwells),
+        tuple((name, fingerprint(function)) for name, function in dynamics.functions().items()),
     )
-    return remembered(key, lambda: _compile(dynamics, layout))
+    return remembered(key, lambda: Kernels(dynamics, layout))
 
 
-def _compile(dynamics: Dynamics, layout: Layout) -> Kernels:
-    translations = {name: translate(name, function) for name, function in dynamics.functions().items()}
-    functions = {name: translation.compiled for name, translation in translations.items()}
-    if dynamics.vector is None:
-        layout = _settled(layout, functions)
-    elif (
-        max(math.prod(dynamics.noise_shape), len(getattr(dynamics.model, "moves", ())), dynamics.vector.size)
-        > _LARGEST_SCRATCH
-    ):
-        raise NotCompilable(f"its noise or moves hold more than {_LARGEST_SCRATCH:,} numbers")
-    seen_as = layout.kind if dynamics.vector is None else layout.seen_as(dynamics.example)
-    for name, function in functions.items():
-        if dynamics.takes_rng(name):
-            continue
-        returned = return_type(name, function, seen_as, *[types.float64] * dynamics.takes_time(name))
-        if name in ("score", "guide", "before") and not isinstance(returned, REAL):
-            raise NotCompilable(f"{name} returns {returned} and not one real number")
-    if "score" not in functions and not isinstance(seen_as, REAL):
-        raise NotCompilable(f"there is no score, and the state becomes {seen_as}")
-    kit = compiled_kit(layout, seen_as)
-    loop = entry_point("the model", assemble(kit, dynamics, functions), _LOOP)
-    start = _start_kernel(kit, dynamics, functions["start"]) if "start" in functions else None
+class Kernels:
+    """They serve every model with the same key. The plain loop is compiled at once, the rest on demand."""
 
-    rationing = cache(partial(rations_for, dynamics, layout, functions))
+    def __init__(self, dynamics: Dynamics, layout: Layout) -> None:
+        self.functions = {name: translate(name, function) for name, function in dynamics.functions().items()}
+        self._dynamics = dynamics
+        self._compiled = {name: translation.compiled for name, translation in self.functions.items()}
+        if dynamics.vector is None:
+            layout = _settled(layout, self._compiled)
+        elif max(dynamics.vector.size, *dynamics.transition.scratch) > _LARGEST_SCRATCH:
+            raise NotCompilable(f"its noise or moves hold more than {_LARGEST_SCRATCH:,} numbers")
+        self.layout = layout
+        self._seen_as = layout.kind if dynamics.vector is None else layout.seen_as(dynamics.example)
+        self._check_types()
+        self._access = Access.of(layout, self._seen_as)
+        self.loop = self._plain_loop(floors_rates=False)
+        self.start = self._start() if "start" in self.functions else None
 
-    def in_lanes() -> Any:
-        if (rations := rationing()) is None:
-            return None
-        build = partial(build_lockstep, layout=layout, rations=rations)
-        lenient = compiled_kit(layout, seen_as, strict=False)
-        return entry_point("the model", assemble(lenient, dynamics, functions, build), _LOOP)
+    def lockstep(self, draws: DrawCounts) -> Function:
+        def make() -> Function:
+            access = Access.of(self.layout, self._seen_as, refuses_nan=False)
+            calls = CompiledCalls(self._dynamics, self._compiled, access, in_lanes=True)
+            stages = Stages.of(self._dynamics, operations, calls)
+            loop = build_lockstep(self._primitives(), stages, self._dynamics, self.layout, draws)
+            return entry_point("the model", loop, _LOOP)
 
-    return Kernels(
-        layout, kit, seen_as, translations, loop, start, rationing, partial(remembered, in_lanes, in_lanes)
-    )
+        return remembered((self, draws), make)
+
+    def potential(self, potential: Function) -> Function:
+        """(states, times, answers, work, place): the second row of `answers` comes in as the memory."""
+        make_room, load, _, lend, _ = self._access
+
+        def make() -> Function:
+            compiled = translate("potential", potential).compiled
+            return_type("potential", compiled, self._seen_as, types.float64, types.float64)
+
+            def weigh(batch: Any, times: Any, answers: Any, work: Any, place: Any) -> None:
+                room = make_room(pointer(work))
+                for i in range(len(times)):
+                    place[0] = i
+                    x = lend(load(pointer(batch), i, room), room)
+                    answers[0, i], answers[1, i] = compiled(x, times[i], answers[1, i])
+
+            return entry_point("potential", weigh, (_BYTES, _FLOATS, _TABLE, _BYTES, _INTEGERS))
+
+        return remembered((self.layout, self._seen_as, fingerprint(potential)), make)
+
+    def _check_types(self) -> None:
+        dynamics = self._dynamics
+        for name, function in self._compiled.items():
+            if not dynamics.takes_rng(name):
+                time = [types.float64] * dynamics.takes_time(name)
+                returned = return_type(name, function, self._seen_as, *time)
+                if name in ("score", "guide", "before") and not isinstance(returned, REAL):
+                    raise NotCompilable(f"{name} returns {returned} and not one real number")
+        if "score" not in self._compiled and not isinstance(self._seen_as, REAL):
+            raise NotCompilable(f"there is no score, and the state becomes {self._seen_as}")
+
+    def _plain_loop(self, floors_rates: bool) -> Function:
+        calls = CompiledCalls(self._dynamics, self._compiled, self._access, in_lanes=False)
+        stages = Stages.of(self._dynamics, operations, calls, floors_rates)
+        return entry_point("the model", build_loop(self._primitives(), stages, self._dynamics.dwells), _LOOP)
+
+    def _primitives(self) -> Primitives:
+        room, load, store, _, _ = self._access
+        return Primitives(
+            pointers=intrinsics.pointers,
+            scratch=intrinsics.stack_vectors(self._dynamics.transition.scratch),
+            room=room,
+            load=load,
+            store=store,
+            note=numba.njit(inline="always")(lambda noted, x: store(noted, 0, x)),
+            new_rng=new_rng,
+            seed=_seed,
+            add=intrinsics.add,
+            peek=intrinsics.peek,
+        )
+
+    def _start(self) -> Function:
+        (make_room, load, store, _, adopt), start = self._access, self._compiled["start"]
+        size = 0 if self._dynamics.vector is None else self._dynamics.vector.size
+        new_scratch = intrinsics.stack_vectors((size,))
+        return_type("start", start, rng_type)
+
+        def draw(batch: Any, count: int, key: Any, work: Any) -> None:
+            room, (floats,), rng = make_room(pointer(work)), new_scratch(), new_rng()
+            _seed(rng, pointer(key), 0)
+            x = load(pointer(work), 0, room)
+            for i in range(count):
+                if size:
+                    assign(floats, size, start(rng))
+                    for row in range(size):
+                        x[row] = floats[row]
+                else:
+                    x = adopt(start(rng), room)
+                store(pointer(batch), i, x)
+
+        return entry_point("start", draw, (_BYTES, types.int64, _KEY, _BYTES))
+
+
+@inline
+def _seed(rng: Any, key: Any, block: int) -> None:
+    seed_rng(rng, key[0], key[1], block)
 
 
 def _settled(layout: Layout, functions: dict[str, Any]) -> Layout:
@@ -159,47 +197,3 @@ def _settled(layout: Layout, functions: dict[str, Any]) -> Layout:
         narrower, layout = layout, layout.widened(name, returned)
         if layout == narrower:
             return layout
-
-
-def _start_kernel(kit: Kit, dynamics: Dynamics, start: Any) -> Any:
-    pointer, make_room, load, store, adopt = kit.pointer, kit.room, kit.load, kit.store, kit.adopt
-    assign, new_rng, seed = kit.assign, kit.new_rng, kit.seed
-    size = 0 if dynamics.vector is None else dynamics.vector.size
-    scratch = kit.scratch(size)
-    return_type("start", start, rng_type)
-
-    def draw(batch: Any, count: int, key: Any, work: Any) -> None:
-        room, floats, rng = make_room(pointer(work)), scratch(), new_rng()
-        seed(rng, pointer(key), 0)
-        x = load(pointer(work), 0, room)
-        for i in range(count):
-            if size:
-                assign(floats, 0, size, start(rng))
-                for row in range(size):
-                    x[row] = floats[row]
-            else:
-                x = adopt(x, start(rng), room)
-            store(pointer(batch), i, x)
-
-    return entry_point("start", draw, (_BYTES, types.int64, _KEY, _BYTES))
-
-
-def potential_kernel(kernels: Kernels, potential: Any) -> Any:
-    """(states, times, answers, work, place): the second row of `answers` comes in as the memory."""
-    kit = kernels.kit
-    pointer, make_room, load, lend = kit.pointer, kit.room, kit.load, kit.lend
-
-    def make() -> Any:
-        compiled = translate("potential", potential).compiled
-        return_type("potential", compiled, kernels.seen_as, types.float64, types.float64)
-
-        def weigh(batch: Any, times: Any, answers: Any, work: Any, place: Any) -> None:
-            room = make_room(pointer(work))
-            for i in range(len(times)):
-                place[0] = i
-                x = lend(load(pointer(batch), i, room), room)
-                answers[0, i], answers[1, i] = compiled(x, times[i], answers[1, i])
-
-        return entry_point("potential", weigh, (_BYTES, _FLOATS, _TABLE, _BYTES, _INTEGERS))
-
-    return remembered((kernels.layout, kernels.seen_as, fingerprint(potential)), make)

@@ -1,40 +1,74 @@
-"""The particle loop turned inside out: the particles of a block step together, in the lanes of a vector.
+"""The loop turned inside out: the particles of a block step together, in the lanes of a vector.
 
 With no branch left in a pass over the lanes, LLVM vectorises the user's step. To that end each lane is
 handed its random numbers beforehand, a fault is carried as NaN until the pass is over, and a particle that
-stops gives its lane to the last one. It is tested against the plain loop, whose arguments it shares.
+stops gives its lane to the last one. Which models and requests go this way follows from their sizes alone,
+so every machine gives the same bits. It is tested against the plain loop, whose arguments it shares.
 """
 
 import math
 from typing import Any
 
-from rarely.backends.kit import DOING, IN_GUIDE, IN_SCORE, WHEN, Function, Kit
-from rarely.backends.loop import ABANDONED, CALLS, NEXT_BLOCK, TRACE_LENGTH
-from rarely.backends.movers import Mover
+from numba import types
+
+from rarely.backends.dynamics import Dynamics
+from rarely.backends.loop import (
+    ABANDONED,
+    CALLS,
+    DOING,
+    NEXT_BLOCK,
+    TRACE_LENGTH,
+    WHEN,
+    Primitives,
+    Settings,
+    Stages,
+    code_of,
+)
 from rarely.backends.numba import intrinsics
 from rarely.backends.numba.functions import inline
-from rarely.backends.numba.intrinsics import as_bytes, copy_bytes, shifted
+from rarely.backends.numba.intrinsics import as_bytes, copy_bytes, holds_nan, shifted
 from rarely.backends.numba.layout import Layout
-from rarely.backends.numba.random.noise_buffer import Rations, Supplies
+from rarely.backends.numba.random.noise_buffer import NoiseBuffer
 from rarely.backends.particles import CLOCK, GUIDE, LOG_RATIO, SCORE, TALLY
-from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL
+from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
+from rarely.models.transition import Context, DrawCounts, Function
 
 LANES = 512  # the largest block
 NOTE_OFFSET = 64  # bytes from the scene to the noted state; in one buffer, they plainly do not overlap
+WORTH_COMPILING = 4096  # particles
+_LARGEST_STATE = 64  # bytes
+_MOST_DRAWS = 12  # of one step
 _VARIANCE = LOG_RATIO + 1  # the lanes' rows are those of a table, and then this
 _ROW = LANES + 8  # rows a whole page apart would compete for the cache, and loads would wait for stores
 _clocks, _scores, _guides, _tallies, _ratios, _variances = (
     row * _ROW for row in (CLOCK, SCORE, GUIDE, TALLY, LOG_RATIO, _VARIANCE)
 )
 _GLANCE = 16  # lanes
+_IN_SCORE, _IN_GUIDE = code_of("score"), code_of("guide")
+
+
+def draws_in_lanes(dynamics: Dynamics, layout: Layout) -> DrawCounts | None:
+    """What one step draws, or None if the model does not suit lanes."""
+    if dynamics.proposal is not None or layout.stride > _LARGEST_STATE:
+        return None
+    draws = dynamics.transition.draw_counts(dynamics.bridged)
+    return draws if draws is not None and sum(draws) <= _MOST_DRAWS else None
+
+
+def suits_lanes(request: Propagation) -> bool:
+    """It must have one window for all, no records, and particles that have been looked at."""
+    count, columns = request.shape
+    alike = request.records == 1 and columns == 1
+    wanted = count >= WORTH_COMPILING or request.tempering.temperature > 1
+    return alike and wanted and not math.isnan(request.source.table[SCORE, 0])
 
 
 @inline
 def _all_go_on(rows: Any, first: int, low: float, high: float, stop: float) -> bool:
     going = True
     for lane in range(_GLANCE):
-        height = rows[_guides + first + lane]
-        going &= (low <= height) & (height <= high) & (rows[_clocks + first + lane] < stop)
+        guide = rows[_guides + first + lane]
+        going &= (low <= guide) & (guide <= high) & (rows[_clocks + first + lane] < stop)
     return going
 
 
@@ -48,48 +82,46 @@ def _are_plain(rows: Any, count: int, horizon: float) -> bool:
 
 
 def build_lockstep(
-    kit: Kit, mover: Mover, observe: Function, *, dwells: bool, layout: Layout, rations: Rations
+    primitives: Primitives, stages: Stages, dynamics: Dynamics, layout: Layout, draws: DrawCounts
 ) -> Function:
-    """For legs with one window for all, one rung, no proposal, and particles that have been looked at."""
-    pointer, load, store, note, add, peek = kit.pointer, kit.load, kit.store, kit.note, kit.add, kit.peek
-    make_room, new_rng, seed, scratch = kit.room, kit.new_rng, kit.seed, kit.scratch(mover.scratch)
-    move, bridge, bridged, in_move, fault = mover.move, mover.bridge, mover.bridge is not None, *mover.fault
-    new_rows, new_places = (
-        intrinsics.stack_floats((_VARIANCE + 1) * _ROW),
-        intrinsics.stack_integers(2 * _ROW),
-    )
-    stride, is_sound = layout.stride, layout.soundness()
-    new_states, copy_state = intrinsics.stack_floats(_ROW * math.ceil(stride / 8)), intrinsics.copier(stride)
-    new_stock, restock, warm, rationed = Supplies.of(rations)
+    pointers, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
+    (step, observe, bridge), dwells, bridged = stages, dynamics.dwells, dynamics.bridged
+    in_step_function, complaint = code_of(dynamics.transition.fault[0]), dynamics.transition.fault[1]
+    stride, copy_state = layout.stride, intrinsics.copier(layout.stride)
+    new_lanes = intrinsics.stack_vectors((_ROW * math.ceil(stride / 8), (_VARIANCE + 1) * _ROW))
+    new_places = intrinsics.stack_vectors((2 * _ROW,), types.int64)
+    new_noise, top_up, temper, lane_rng = NoiseBuffer.of(draws)
 
-    def loop(numbers: Any, buffers: Any, trace: Any, counters: Any, halt: Any, work: Any, scene: Any) -> int:
-        (sources, count, _, _, trace_room), limits, at = numbers
-        block, first_block, most_steps, asked_steps, allowance = limits
-        (target, floor, horizon, dwell_from), rules = at[:4], at[4:6]
-        (antithetic, in_step), tempering = at[6:8], at[8:]
-        states, table, parents = pointer(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
-        bounds, out_states, out = pointer(buffers[3]), pointer(buffers[5]), pointer(buffers[6])
-        trace_states, passed = pointer(trace[0]), pointer(trace[1])
-        previous, ends = pointer(trace[2]), pointer(trace[3])
-        shared, stop_flag, where = pointer(counters), pointer(halt), pointer(scene)
+    def loop(settings: Settings, buffers: Any, trace: Any, own: Any) -> int:
+        states, table, parents, bounds, key, out_states, out, parameters, constants = pointers(buffers)
+        trace_states, passed, previous, ends = pointers(trace)
+        counters, halt, _, scene = pointers(own)
+        sources, count, block, trace_room = (
+            settings.sources,
+            settings.parents,
+            settings.block,
+            settings.trace_room,
+        )
+        horizon, most_steps, asked_steps = settings.horizon, settings.most_steps, settings.asked_steps
         low, high, stop = bounds[LOW], bounds[HIGH], min(bounds[UNTIL], horizon)
-        noted = as_bytes(where, NOTE_OFFSET)
-        room, floats, rng, stock = make_room(noted), scratch(), new_rng(), new_stock()
-        xs, rows, places, length = as_bytes(new_states(), 0), new_rows(), new_places(), 0
+        noted, (lane_states, rows), (places,) = as_bytes(scene, NOTE_OFFSET), new_lanes(), new_places()
+        xs, room, rng, noise, length = as_bytes(lane_states, 0), make_room(noted), new_rng(), new_noise(), 0
+        context = Context(parameters, constants, new_scratch(), settings.dt, 0.0, room, scene)
+
         while True:
-            number = add(shared, NEXT_BLOCK, 1)
+            number = add(counters, NEXT_BLOCK, 1)
             if number * block >= count:
-                shared[TRACE_LENGTH] = length
+                counters[TRACE_LENGTH] = length
                 return FINISHED
-            seed(rng, pointer(buffers[4]), first_block + number)
+            seed(rng, key, settings.first_block + number)
             first = number * block
             active, going, steps, calls, used, filled = min(block, count - first), 0, 0, 0, 0, 0
-            spare = allowance - peek(shared, CALLS)
+            spare = settings.allowance - peek(counters, CALLS)
             own_parents = shifted(parents, first)
             for lane in range(active):
                 copy_state(xs, lane, states, own_parents[lane])
             clock = table[CLOCK * sources + own_parents[0]]
-            if in_step and clock < stop and asked_steps:
+            if settings.in_step and clock < stop and asked_steps:
                 # Each will make a step, which needs no more of its parent. An Endpoint reads no tally.
                 going = active
                 for lane in range(active):
@@ -98,8 +130,8 @@ def build_lockstep(
                 for lane in range(active):
                     for row in range(LOG_RATIO + 1):
                         rows[row * _ROW + lane] = table[row * sources + own_parents[lane]]
-                    clock, height = rows[_clocks + lane], rows[_guides + lane]
-                    going += (low <= height) & (height <= high) & (clock < stop)
+                    clock, guide = rows[_clocks + lane], rows[_guides + lane]
+                    going += (low <= guide) & (guide <= high) & (clock < stop)
             for lane in range(active):
                 places[lane], places[_ROW + lane] = first + lane, -1 - first - lane
             while True:
@@ -123,17 +155,17 @@ def build_lockstep(
                     ):
                         lane -= _GLANCE
                     lane -= 1
-                    clock, height, slot = rows[_clocks + lane], rows[_guides + lane], places[lane]
-                    if leaving < active and low <= height <= high and clock < stop:
+                    clock, guide, slot = rows[_clocks + lane], rows[_guides + lane], places[lane]
+                    if leaving < active and low <= guide <= high and clock < stop:
                         continue
-                    if height != height:
+                    if guide != guide:
                         copy_state(noted, 0, xs, lane)
-                        where[WHEN], where[DOING] = clock, rows[_tallies + lane]
-                        if where[DOING] == in_move:
-                            raise ValueError(fault)
+                        scene[WHEN], scene[DOING] = clock, rows[_tallies + lane]
+                        if scene[DOING] == in_step_function:
+                            raise ValueError(complaint)
                         raise ValueError("it returned NaN")
                     copy_state(out_states, slot, xs, lane)
-                    if clock >= horizon and height < math.inf:
+                    if clock >= horizon and guide < math.inf:
                         rows[_guides + lane] = -math.inf
                     if trace_room:
                         ends[slot] = places[_ROW + lane]
@@ -146,41 +178,42 @@ def build_lockstep(
                         rows[row * _ROW + lane] = rows[row * _ROW + active]
                 if not active:
                     break
-                if steps == most_steps or calls + active > spare or peek(stop_flag, 0):
-                    add(shared, CALLS, calls)
+                if steps == most_steps or calls + active > spare or peek(halt, 0):
+                    add(counters, CALLS, calls)
                     copy_state(noted, 0, xs, 0)
-                    where[WHEN] = rows[_clocks]
+                    scene[WHEN] = rows[_clocks]
                     return TOO_LONG if steps == most_steps else HALTED
-                used, filled = restock(rng, stock, used, filled, active, antithetic > 0)
-                if tempering[0] > 1:
-                    warm(rng, stock, used, active, tempering, shifted(rows, _ratios))
+                used, filled = top_up(rng, noise, used, filled, active, settings.antithetic)
+                if settings.tempering.temperature > 1:
+                    temper(rng, noise, used, active, settings.tempering, shifted(rows, _ratios))
                 going, steps, calls = 0, steps + 1, calls + active
                 for lane in range(active):
-                    last_clock, last_value = rows[_clocks + lane], rows[_scores + lane]
-                    old, own = load(xs, lane, room), rationed(rng, stock, used + lane)
+                    last_clock, last_score = rows[_clocks + lane], rows[_scores + lane]
+                    old, own_rng = load(xs, lane, room), lane_rng(rng, noise, used + lane)
                     note(noted, old)
-                    where[WHEN], tally = last_clock, rows[_tallies + lane]
-                    x, clock, _ = move(old, last_clock, stop, 0.0, own, room, floats, where)
-                    moved = is_sound(x) & (clock == clock)
+                    scene[WHEN], tally = last_clock, rows[_tallies + lane]
+                    x, clock, _ratio = step(old, last_clock, stop, context, own_rng)
+                    moved = (not holds_nan(x)) & (clock == clock)
                     note(noted, x)
-                    value, height = observe(x, clock, target, floor, rules, room, where)
-                    sound = moved & (value == value) & (height == height)
-                    blamed = (IN_GUIDE if value == value else IN_SCORE) if moved else in_move
+                    score, guide = observe(x, clock, settings, context)
+                    sound = moved & (score == score) & (guide == guide)
+                    blamed = (_IN_GUIDE if score == score else _IN_SCORE) if moved else in_step_function
                     if bridged:
-                        step = (last_clock, last_value, clock, value, height, tally, rows[_variances + lane])
-                        clock, value, height, tally, rows[_variances + lane] = bridge(  # type: ignore[misc]
-                            x, step, steps, target, floor, own, room, floats
-                        )
+                        now = clock, score, guide, tally, rows[_variances + lane]
+                        clock, score, guide, tally, rows[_variances + lane] = bridge(  # type: ignore[misc]
+                            x, (last_clock, last_score), now,
+                            steps, (settings.target, settings.floor), context, own_rng,
+                        )  # fmt: skip
                     elif not dwells:
-                        tally = value if value > tally else tally
+                        tally = score if score > tally else tally
                     else:
-                        tally += clock - last_clock if last_value >= dwell_from else 0.0
+                        tally += clock - last_clock if last_score >= settings.dwell_from else 0.0
                     if moved:
                         store(xs, lane, x)
-                    height = height if sound else math.nan
-                    rows[_clocks + lane], rows[_scores + lane] = clock if moved else last_clock, value
-                    rows[_guides + lane], rows[_tallies + lane] = height, tally if sound else blamed
-                    going += (low <= height) & (height <= high) & (clock < stop)
+                    guide = guide if sound else math.nan
+                    rows[_clocks + lane], rows[_scores + lane] = clock if moved else last_clock, score
+                    rows[_guides + lane], rows[_tallies + lane] = guide, tally if sound else blamed
+                    going += (low <= guide) & (guide <= high) & (clock < stop)
                 used += active
                 if trace_room:
                     if length + active > trace_room:
@@ -191,8 +224,8 @@ def build_lockstep(
                             passed[row * trace_room + length] = rows[row * _ROW + lane]
                         previous[length], places[_ROW + lane] = places[_ROW + lane], length
                         length += 1
-            add(shared, CALLS, calls)
-            if peek(shared, ABANDONED):
+            add(counters, CALLS, calls)
+            if peek(counters, ABANDONED):
                 return HALTED
 
     return loop

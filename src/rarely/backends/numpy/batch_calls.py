@@ -1,103 +1,154 @@
-"""Calling a vectorized function on a batch, and checking what it returns."""
+"""Calling the user's vectorized functions on a batch, and checking what they return."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 
 from rarely.backends.dynamics import Dynamics
 from rarely.errors import ModelError, model_error
 from rarely.models import states
+from rarely.models.transition import Context, Function, Number, State, shown, shown_batch
+
+Array = np.ndarray
 
 
 class BatchCalls:
-    def __init__(self, dynamics: Dynamics, functions: dict[str, Any]) -> None:
-        self.dynamics, self.functions = dynamics, functions
-        self.dt, self.sign = float(dynamics.model.dt), dynamics.problem.sign
+    """See `Calls`. A batch `x` has one row a particle, but a transition's vectors have one column."""
 
-    def lend(self, x: np.ndarray) -> Any:
+    in_lanes = False
+
+    def __init__(self, dynamics: Dynamics, functions: dict[str, Function]) -> None:
+        self._dynamics, self.functions, self._dt = dynamics, functions, dynamics.problem.dt
+        self._is_vector = dynamics.vector is not None
+        self._timed = {name for name in functions if dynamics.takes_time(name)}
+
+    def step(self) -> Function:
+        def call(x: Array, clock: Array, context: Context, rng: np.random.Generator) -> Array:
+            return self._next_states("step", self._call("step", x, clock, rng), x, clock)
+
+        return call
+
+    def proposed_step(self) -> Function:
+        def call(x: Array, clock: Array, context: Context, rng: np.random.Generator) -> tuple[Array, Array]:
+            returned, log_ratio = self._call("proposal", x, clock, rng), np.zeros(len(x))
+            with self.blamed("proposal", x, clock):
+                returned, change = returned
+                log_ratio += change
+            self._require(
+                "proposal", log_ratio < math.inf, "its log-likelihood ratio is NaN or +inf", x, clock
+            )
+            return self._next_states("proposal", returned, x, clock), log_ratio
+
+        return call
+
+    def number(self, name: str) -> Function:
+        return lambda x, clock, context: self._call(name, x.T, clock)
+
+    def vector(self, name: str, slot: int) -> Function:
+        shape, may_be_batch = self._dynamics.transition.result_shape(name, slot)
+
+        def call(x: Array, clock: Array, context: Context) -> Array:
+            returned = self._call(name, x.T, clock)
+            if may_be_batch:
+                values = self._for_each(name, returned, shape, x.T, clock)
+            else:
+                with self.blamed(name, x.T, clock):
+                    values = np.asarray(returned, float).reshape(1, *shape)
+            context.scratch[slot] = vector = values.reshape(len(values), -1).T.copy()
+            return vector
+
+        return call
+
+    def check(self, name: str, complaint: str) -> Function:
+        def checked(value: Number, holds: Array, context: Context) -> Number:
+            self._require(name, holds, complaint, *context.scene)
+            return value
+
+        return checked
+
+    def lend(self, x: Array) -> State:
         """The batch as the user's functions get it, safe to edit."""
-        if self.dynamics.vector is not None:
-            return self.dynamics.shown_batch(x)
+        if self._is_vector:
+            return shown_batch(self._dynamics.example, x)
         if x.dtype.names:
-            return states.retuple(self.dynamics.example, [x[name].copy() for name in x.dtype.names])
+            return states.retuple(self._dynamics.example, [x[name].copy() for name in x.dtype.names])
         return x.copy()
 
-    def call(self, name: str, x: np.ndarray, clock: np.ndarray, *more: Any) -> Any:
-        timed = (clock * self.dt,) if self.dynamics.takes_time(name) else ()
+    def numbers(self, name: str, x: Array, clock: Array) -> Array:
+        """One real number a particle."""
+        values = np.asarray(self._call(name, x, clock))
+        if values.shape != (len(x),) or values.dtype.kind not in "biuf":
+            self._refuse_shape(name, values, (len(x),), x, clock)
+        self._require(name, values == values, "it returned NaN", x, clock)
+        return values
+
+    @contextmanager
+    def blamed(self, name: str, x: Array, clock: Array) -> Iterator[None]:
         try:
-            return self.functions[name](self.lend(x), *timed, *more)
+            yield
         except Exception as error:
             raise self._batch_error(name, error, x, clock) from error
 
-    def score(self, x: np.ndarray, clock: np.ndarray) -> np.ndarray:
-        values = self.numbers("score", x, clock) if "score" in self.functions else x.reshape(len(x))
-        return values if self.sign > 0 else -1.0 * values
+    def _call(self, name: str, x: Array, clock: Array, *rng: np.random.Generator) -> State:
+        time = (clock * self._dt,) if name in self._timed else ()
+        try:
+            return self.functions[name](self.lend(x), *time, *rng)
+        except Exception as error:
+            raise self._batch_error(name, error, x, clock) from error
 
-    def numbers(self, name: str, x: np.ndarray, clock: np.ndarray) -> np.ndarray:
-        """One real number a particle."""
-        values = np.asarray(self.call(name, x, clock))
-        if values.shape != (len(x),) or values.dtype.kind not in "biuf":
-            self.refuse_shape(name, values, (len(x),), x, clock)
-        self.require(name, values == values, "it returned NaN", x, clock)
-        return values
-
-    def columns(self, name: str, x: np.ndarray, clock: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """An array of this shape for each particle: a batch, a tuple of columns, or one for all."""
-        returned, wanted = self.call(name, x, clock), (len(x), *shape)
+    def _for_each(self, name: str, returned: State, shape: tuple[int, ...], x: Array, clock: Array) -> Array:
+        """An array of this shape for each particle, from a batch, a tuple of columns, or one for all."""
         with self.blamed(name, x, clock):
             if isinstance(returned, tuple | list) and len(shape) == 1:
-                returned = np.stack([np.broadcast_to(column, len(x)) for column in returned], axis=1)
-            values = np.asarray(returned, float)
+                columns = np.empty((len(returned), len(x)))
+                for i, column in enumerate(returned):
+                    columns[i] = np.broadcast_to(column, len(x))
+                returned = columns.T
+            values, wanted = np.asarray(returned, float), (len(x), *shape)
         if shape == (1,) and values.ndim < 2 and values.size in (1, len(x)):
             values = np.broadcast_to(values, len(x))[:, None]
         if values.shape not in (wanted, shape):
-            self.refuse_shape(name, values, wanted, x, clock)
+            self._refuse_shape(name, values, wanted, x, clock)
         return values if values.shape == wanted else np.broadcast_to(values, wanted)
 
-    def next_states(self, name: str, returned: Any, x: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    def _next_states(self, name: str, returned: State, x: Array, clock: Array) -> Array:
         """What a step returned, as a batch like `x`."""
         if x.dtype.names:
             with self.blamed(name, x, clock):
                 if not isinstance(returned, tuple) or len(returned) != len(x.dtype.names):
                     raise TypeError(f"it must return a tuple of {len(x.dtype.names)} arrays, like the state")
                 parts = [np.broadcast_to(column, len(x)) for column in returned]
-            moved = states.records(parts)
+            batch = states.records(parts)
         else:
-            moved = np.array(returned)  # a copy: the step may use its array again
-            parts = [moved]
-            if moved.shape != x.shape or moved.dtype.kind not in "biufc":
-                self.refuse_shape(name, moved, x.shape, x, clock)
+            batch = np.array(returned)  # a copy: the step may use its array again
+            parts = [batch]
+            if batch.shape != x.shape or batch.dtype.kind not in "biufc":
+                self._refuse_shape(name, batch, x.shape, x, clock)
         for part in parts:
-            self.require(name, part == part, "it returned NaN", x, clock)
-        return moved
+            self._require(name, part == part, "it returned NaN", x, clock)
+        return batch
 
-    def require(self, name: str, holds: np.ndarray, cause: str, x: np.ndarray, clock: np.ndarray) -> None:
+    def _require(self, name: str, holds: Array, cause: str, x: Array, clock: Array) -> None:
         if np.count_nonzero(holds) < holds.size:
-            culprit = int(holds.reshape(len(x), -1).all(axis=1).argmin())
+            culprit = int(holds.reshape(len(holds), -1).all(axis=1).argmin())
             error = ValueError(cause)
-            raise model_error(name, error, self._one(x, culprit), clock[culprit] * self.dt) from error
+            raise model_error(name, error, self._one(x, culprit), clock[culprit] * self._dt) from error
 
-    def refuse_shape(
-        self, name: str, values: np.ndarray, wanted: tuple[int, ...], x: np.ndarray, clock: np.ndarray
-    ) -> None:
+    def _refuse_shape(
+        self, name: str, values: Array, wanted: tuple[int, ...], x: Array, clock: Array
+    ) -> NoReturn:
         error = ValueError(
             f"it must return numbers of shape {wanted}, not {values.dtype} of shape {values.shape}"
         )
         raise self._batch_error(name, error, x, clock) from error
 
-    @contextmanager
-    def blamed(self, name: str, x: np.ndarray, clock: np.ndarray) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            raise self._batch_error(name, error, x, clock) from error
+    def _batch_error(self, name: str, error: Exception, x: Array, clock: Array) -> ModelError:
+        return model_error(f"{name}, on a batch of {len(x)},", error, self._one(x, 0), clock[0] * self._dt)
 
-    def _batch_error(self, name: str, error: Exception, x: np.ndarray, clock: np.ndarray) -> ModelError:
-        return model_error(f"{name}, on a batch of {len(x)},", error, self._one(x, 0), clock[0] * self.dt)
-
-    def _one(self, x: np.ndarray, i: int) -> Any:
-        if self.dynamics.vector is not None:
-            return self.dynamics.shown(x[i].tolist())
+    def _one(self, x: Array, i: int) -> State:
+        if self._is_vector:
+            return shown(self._dynamics.example, x[i].tolist())
         return x[i] if x.ndim > 1 else x[i].item()

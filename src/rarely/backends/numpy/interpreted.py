@@ -9,7 +9,7 @@ from rarely.backends.dynamics import Dynamics
 from rarely.backends.protocol import FINISHED, DynamicBackend, Propagated, Propagation, joined
 from rarely.backends.randomness import BlockStreams, Seeding
 from rarely.errors import draw_error
-from rarely.models.dynamic import as_vector
+from rarely.models.model import as_vector
 
 _PART = 2**14  # particles at a time, to bound the memory of Python's lists
 
@@ -21,7 +21,7 @@ class InterpretedBackend(DynamicBackend):
         self.seeding = Seeding(self.functions)
 
     def start(self, count: int, key: np.ndarray) -> np.ndarray:
-        start, vector = self.dynamics.model.start, self.dynamics.vector
+        start, vector = self.dynamics.problem.model.start, self.dynamics.vector
 
         def draw(streams: BlockStreams) -> np.ndarray:
             rng = streams.enter(0)

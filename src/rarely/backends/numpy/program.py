@@ -1,4 +1,4 @@
-"""The python engine for a `Program`: a step copies the parent's folder and runs the executable there."""
+"""The python backend for a `Program`: a step copies the parent's folder and runs the executable there."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ from rarely.models.executables.program import Program, run_step
 
 
 class ProgramBackend(PythonBackend):
-    def __init__(self, dynamics: Dynamics, workspace: Workspace | None = None) -> None:
+    def __init__(self, dynamics: Dynamics, program: Program, workspace: Workspace | None = None) -> None:
         super().__init__(dynamics)
-        program, workspace = dynamics.model, workspace or Workspace()
+        workspace = workspace or Workspace()
         if workspace.root.resolve().is_relative_to(program.start.resolve()):
             raise ValueError(
                 f"start={str(program.start)!r} holds {workspace.root}, where its copies would go. "
@@ -42,7 +42,7 @@ class ProgramBackend(PythonBackend):
         return 1
 
     def start(self, count: int, key: np.ndarray) -> np.ndarray:
-        return states.objects([self._step.copy(self.dynamics.model.start)] * count)
+        return states.objects([self._step.copy(self.dynamics.problem.model.start)] * count)
 
 
 @dataclass

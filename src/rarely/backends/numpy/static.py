@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rarely.backends.numpy.python import real
+from rarely.backends.numpy.python_calls import real
 from rarely.backends.randomness import BlockStreams, Seeding
 from rarely.errors import ModelError, brief, draw_error, model_error
 

@@ -1,20 +1,22 @@
-"""The vectorized engine: all the particles of a block step together, and leave the batch as they stop."""
+"""The vectorized backend: all the particles of a block step together, and leave the batch as they stop."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from rarely import jit
+from rarely.backends.dynamics import Dynamics
+from rarely.backends.numpy import array_operations
 from rarely.backends.numpy.batch_calls import BatchCalls
-from rarely.backends.numpy.batch_movers import batch_mover
-from rarely.backends.numpy.batch_rows import LINK, LOW, SLOT, STOP, WIDTH, judge, sift
 from rarely.backends.numpy.interpreted import InterpretedBackend
 from rarely.backends.particles import CLOCK, GUIDE, LARGEST, LOG_RATIO, ROWS, SCORE, TALLY, Particles
 from rarely.backends.protocol import HALTED, TOO_LONG, Propagated, Propagation, Trace
 from rarely.backends.randomness import BlockStreams
 from rarely.models import states
-from rarely.problem import Kind
+from rarely.models.transition import Context, Function, State
+
+# Rows that the moving particles carry beyond those of their table.
+_LOW, _HIGH, _STOP, _SLOT, _LINK, _WIDTH = range(ROWS, ROWS + 6)
 
 
 class VectorizedBackend(InterpretedBackend):
@@ -24,89 +26,126 @@ class VectorizedBackend(InterpretedBackend):
     def block_size(self, count: int) -> int:
         return 2**14
 
-    def shown(self, batch: np.ndarray) -> Any:
+    def shown(self, batch: np.ndarray) -> State:
         return BatchCalls(self.dynamics, {}).lend(batch)
 
-    def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:
-        calls = BatchCalls(self.dynamics, {"potential": potential})
-        x, clock = particles.states, particles.clock
+    def weigh(self, potential: Function, particles: Particles, memory: np.ndarray) -> np.ndarray:
+        calls, x, clock = BatchCalls(self.dynamics, {}), particles.states, particles.clock
         with calls.blamed("potential", x, clock):
-            weight, remembered = potential(calls.lend(x), clock * self.dynamics.model.dt, memory.copy())
+            weight, remembered = potential(calls.lend(x), clock * self.dynamics.problem.dt, memory.copy())
             return np.array([np.broadcast_to(weight, len(x)), np.broadcast_to(remembered, len(x))], float)
 
-    def _batch(self, drawn: list[Any]) -> np.ndarray:
+    def _batch(self, drawn: list[State]) -> np.ndarray:
         if not states.is_numeric(drawn[0]):
             raise TypeError("in vectorized mode a state is a number, a tuple of numbers or a NumPy array")
         return states.stack(drawn)
 
     def _propagate(self, part: Propagation, halt: np.ndarray, streams: BlockStreams) -> Propagated:
-        calls, rng = BatchCalls(self.dynamics, self.functions), streams.enter(part.first_block)
-        return _Propagation(calls, part, rng).run(halt)
+        return _Batch(self.dynamics, self.functions, part, streams.enter(part.first_block)).run(halt)
 
 
-class _Propagation:
-    """One leg. `x` and the first columns of `rows` hold the particles that are still moving."""
+class _Scratch(dict[int, np.ndarray]):
+    """Vectors for a batch, each made when it is first needed."""
 
-    def __init__(self, calls: BatchCalls, request: Propagation, rng: np.random.Generator) -> None:
-        self.calls, self.request, self.rng = calls, request, rng
-        self.mover, self.bridged = batch_mover(calls), calls.dynamics.bridged
-        self.dwells = calls.dynamics.problem.kind is Kind.STEADY_STATE
-        self.x, count = request.source.states.copy(), len(request.source)
-        self.rows = rows = np.empty((WIDTH, count))
-        rows[:ROWS], rows[LOW : STOP + 1] = request.source.table, request.bounds
-        np.minimum(rows[STOP], request.horizon, out=rows[STOP])
-        rows[SLOT], rows[LINK] = np.arange(count) * request.records, -1 - np.arange(count)
-        self.out, self.notes = (
-            np.full((WIDTH, count * request.records), -math.inf),
-            np.empty((4, count), np.int64),
+    def __init__(self, lengths: tuple[int, ...], count: int) -> None:
+        self._lengths, self._count = lengths, count
+
+    def __missing__(self, slot: int) -> np.ndarray:
+        return self.setdefault(slot, np.empty((self._lengths[slot], self._count)))
+
+
+class _Batch:
+    """One propagation. `x` and the first columns of `rows` hold the particles that are still moving."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        functions: dict[str, Function],
+        request: Propagation,
+        rng: np.random.Generator,
+    ) -> None:
+        self.dynamics, self.request, self.rng = dynamics, request, rng
+        self.calls, problem, transition = (
+            BatchCalls(dynamics, functions),
+            dynamics.problem,
+            dynamics.transition,
         )
+        self.transition_step = transition.step(array_operations, self.calls, False)
+        self.dwells, self.bridge = dynamics.dwells, None
+        if dynamics.bridged:
+            self.bridge = transition.bridge(array_operations, self.calls, problem.sign, problem.score is None)
+        self.context = Context(None, transition.constants[:, None], None, problem.dt, 0.0, None, None)
+        self.x, count = request.source.states.copy(), len(request.source)
+        self.rows = rows = np.empty((_WIDTH, count))
+        rows[:ROWS], rows[_LOW : _STOP + 1] = request.source.table, request.bounds
+        np.minimum(rows[_STOP], request.horizon, out=rows[_STOP])
+        rows[_SLOT], rows[_LINK] = np.arange(count) * request.records, -1 - np.arange(count)
+        self.out = np.full((_WIDTH, count * request.records), -math.inf)
+        self.notes = np.empty((4, count), np.int64)
         self.stopped: list[np.ndarray] = []
         self.slots: list[np.ndarray] = []
-        self.passed = [(self.x[:0], rows[:, :0])]
-        self.length = 0
+        self.passed, self.length = [(self.x[:0], rows[:, :0])], 0
 
     def run(self, halt: np.ndarray) -> Propagated:
-        request, steps, made = self.request, 0, 0
+        request, steps, calls = self.request, 0, 0
         if np.isnan(self.rows[SCORE, 0]):
             self.observe(self.rows)
             self.rows[TALLY] = 0.0 if self.dwells else self.rows[SCORE]
         while moving := self.retire(paused=steps == request.steps):
-            if halt[0] or made + moving > request.allowance or steps == request.max_steps:
+            if halt[0] or calls + moving > request.allowance or steps == request.max_steps:
                 ending = TOO_LONG if steps == request.max_steps else HALTED
-                return Propagated(Particles(self.x, self.rows[:ROWS, :moving]), made, ending)
+                return Propagated(Particles(self.x, self.rows[:ROWS, :moving]), calls, ending)
             self.step(self.rows[:, :moving])
-            steps, made = steps + 1, made + moving
-        return self.answer(made)
+            steps, calls = steps + 1, calls + moving
+        return self.answer(calls)
 
     def step(self, rows: np.ndarray) -> None:
-        last = rows[: SCORE + 1].copy() if self.dwells or self.bridged else rows
-        self.x = self.mover.move(self.x, rows[CLOCK], rows[STOP], rows[LOG_RATIO], self.rng)
+        request, context, clock = self.request, self.context, rows[CLOCK]
+        last = rows[: SCORE + 1].copy() if self.dwells or self.bridge else rows
+        if self.dynamics.vector is None:
+            self.x, clock[:], change = self.transition_step(self.x, clock, None, context, self.rng)
+        else:
+            scratch = _Scratch(self.dynamics.transition.scratch, len(clock))
+            context = context._replace(scratch=scratch, scene=(self.x, clock))
+            x, clock[:], change = self.transition_step(self.x.T.copy(), clock, rows[_STOP], context, self.rng)
+            self.x = x.T
+        if type(change) is not float:
+            rows[LOG_RATIO] += change
         self.observe(rows)
-        if self.bridged:
-            self.mover.bridge(self.x, last, rows, self.request, self.rng)
+        if self.bridge:
+            # The score's variance is measured afresh, as it is at a path's first step.
+            first, barriers = (last[CLOCK], last[SCORE]), (request.target, request.floor)
+            now = clock, rows[SCORE], rows[GUIDE], rows[TALLY], -1.0
+            with np.errstate(invalid="ignore", over="ignore"):  # scores may be infinite
+                rows[CLOCK], rows[SCORE], rows[GUIDE], rows[TALLY], _ = self.bridge(
+                    self.x.T, first, now, 1, barriers, context, self.rng
+                )
         elif self.dwells:
-            rows[TALLY] += np.where(last[SCORE] >= self.request.dwell_from, rows[CLOCK] - last[CLOCK], 0.0)
-        if self.request.traced:
+            rows[TALLY] += np.where(last[SCORE] >= request.dwell_from, clock - last[CLOCK], 0.0)
+        if request.traced:
             self.passed.append((self.x.copy(), rows.copy()))
-            rows[LINK] = np.arange(self.length, self.length + len(self.x))
+            rows[_LINK] = np.arange(self.length, self.length + len(self.x))
             self.length += len(self.x)
 
     def observe(self, rows: np.ndarray) -> None:
-        calls, request, clock = self.calls, self.request, rows[CLOCK]
-        scores = np.ascontiguousarray(calls.score(self.x, clock), float)
-        judge(self.rows, scores, request.target, request.floor, not (self.dwells or self.bridged))
+        calls, request, x, clock = self.calls, self.request, self.x, rows[CLOCK]
+        scores = calls.numbers("score", x, clock) if "score" in calls.functions else x.reshape(len(x))
+        sign, keeps_highest = self.dynamics.problem.sign, not (self.dwells or self.bridge)
+        _judge(
+            self.rows, np.ascontiguousarray(scores, float), sign, request.target, request.floor, keeps_highest
+        )
         if "before" in calls.functions and request.heeds_before:
-            rows[GUIDE, (calls.numbers("before", self.x, clock) != 0) & (rows[GUIDE] < math.inf)] = -math.inf
+            rows[GUIDE, (calls.numbers("before", x, clock) != 0) & (rows[GUIDE] < math.inf)] = -math.inf
         if "guide" in calls.functions:
             asked = np.flatnonzero(np.isfinite(rows[GUIDE]) & (clock < request.unguided_from))
             if len(asked):
-                guide = calls.numbers("guide", self.x.take(asked, 0), clock[asked])
+                guide = calls.numbers("guide", x.take(asked, 0), clock[asked])
                 rows[GUIDE, asked] = np.clip(guide, -LARGEST, LARGEST)
 
     def retire(self, paused: bool) -> int:
         """Set aside the particles that fill a slot, and say how many go on."""
         x, notes = self.x, self.notes
-        filled, moving = sift(self.rows, len(x), self.request.records, paused, self.out, notes)
+        filled, moving = _sift(self.rows, len(x), self.request.records, paused, self.out, notes)
         if filled:
             places = notes[0, :filled]
             self.stopped.append(x.take(places, 0))
@@ -116,16 +155,68 @@ class _Propagation:
             self.x = x[:moving]
         return moving
 
-    def answer(self, made: int) -> Propagated:
+    def answer(self, calls: int) -> Propagated:
         out, stopped = self.out, np.concatenate(self.stopped)
         out[GUIDE, (out[CLOCK] >= self.request.horizon) & (out[GUIDE] < math.inf)] = -math.inf
         particles = Particles(np.zeros((out.shape[1], *stopped.shape[1:]), stopped.dtype), out[:ROWS])
         particles.states[np.concatenate(self.slots)] = stopped
         if not self.request.traced:
-            return Propagated(particles, made)
-        ends = np.where(out[GUIDE] == -math.inf, -1, out[LINK]).astype(np.int64)
+            return Propagated(particles, calls)
+        ends = np.where(out[GUIDE] == -math.inf, -1, out[_LINK]).astype(np.int64)
         steps = np.concatenate([x for x, _ in self.passed])
         passed = np.hstack([rows for _, rows in self.passed])
-        return Propagated(
-            particles, made, trace=Trace(Particles(steps, passed[:ROWS]), passed[LINK].astype(int), ends)
-        )
+        trace = Trace(Particles(steps, passed[:ROWS]), passed[_LINK].astype(int), ends)
+        return Propagated(particles, calls, trace=trace)
+
+
+# In NumPy, this bookkeeping between two steps would cost more than a simple step.
+
+
+@jit.cached
+def _judge(
+    rows: np.ndarray, scores: np.ndarray, sign: float, target: float, floor: float, keeps_highest: bool
+) -> None:
+    """Enter new scores, and the fates and the default guides that follow from them."""
+    signed, guides, tallies = rows[SCORE], rows[GUIDE], rows[TALLY]
+    for i in range(len(scores)):
+        signed[i] = score = sign * scores[i]
+        guide = -LARGEST if score < -LARGEST else LARGEST if score > LARGEST else score
+        guides[i] = math.inf if score >= target else -math.inf if score <= floor else guide
+    for i in range(len(scores) * keeps_highest):
+        tallies[i] = signed[i] if signed[i] > tallies[i] else tallies[i]
+
+
+@jit.cached
+def _sift(
+    rows: np.ndarray, count: int, records: int, paused: bool, out: np.ndarray, notes: np.ndarray
+) -> tuple[int, int]:
+    """Copy the particles that fill a slot into `out`, and give the place of each that stops to the last one.
+
+    Returns how many filled a slot and how many go on. For the states to follow suit, `notes` gets a row
+    each of the places that filled a slot, their slots, and the particles that now stand there.
+    """
+    guides, clocks, lows, highs, stops = rows[GUIDE], rows[CLOCK], rows[_LOW], rows[_HIGH], rows[_STOP]
+    going = 0
+    for i in range(count):
+        going += (lows[i] <= guides[i]) & (guides[i] <= highs[i]) & (clocks[i] < stops[i])
+    waiting, filled, place = count if paused else count - going, 0, count
+    origins = notes[3]  # where the particle at a place came from, for the places seen so far
+    while filled < waiting:
+        place -= 1
+        origins[place] = place
+        if not paused and lows[place] <= guides[place] <= highs[place] and clocks[place] < stops[place]:
+            continue
+        slot = int(rows[_SLOT, place])
+        for row in range(_WIDTH):
+            out[row, slot] = rows[row, place]
+        climbs = highs[place] < guides[place] < math.inf and clocks[place] < stops[place]
+        if climbs and (slot + 1) % records and not paused:
+            highs[place], rows[_SLOT, place] = guides[place], slot + 1
+        else:
+            count -= 1
+            origins[place] = origins[count]
+            for row in range(_WIDTH):
+                rows[row, place] = rows[row, count]
+        notes[0, filled], notes[1, filled], notes[2, filled] = place, slot, origins[place]
+        filled += 1
+    return filled, count

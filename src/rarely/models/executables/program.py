@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from rarely import checks
 from rarely.errors import ModelError
 from rarely.flags import report
-from rarely.models.dynamic import Markov
 from rarely.models.executables import commands, folders
 from rarely.models.executables.commands import Command, CommandFailed
 from rarely.models.executables.output import NoScore, read_score
+from rarely.models.markov import Markov
 
 Place = str | os.PathLike[str]
 Words = Sequence[Place | float]
@@ -62,6 +62,8 @@ class Program(Markov):
     mode: str = field(init=False, repr=False, default="python")
     command: Command = ()
     timeout: float | None = field(default=None, compare=False)
+
+    _proposal_arguments = None
 
     def __init__(
         self, command: Words, start: Place, *, dt: float = 1.0, timeout: float | None = None

@@ -3,7 +3,7 @@
 One points to the memory of a stream, with a buffer for each kind of number. Another points to the
 cursors of those buffers. The address of the cursors is never handed to a routine that is not
 inlined, so the compiler keeps them in registers: a draw is a comparison, a load and an increment.
-The third points to a lane's rations, if it has any: see `rations`.
+The third points to a lane's column of noise, if it has one: see `noise_buffer`.
 
 Refills and long samplers are compiled once, cached on disk and called by address, so a new model
 pays nothing to compile them. Numba sees such an address and declines to cache the caller.
@@ -29,7 +29,7 @@ KEY0, _KEY1, _BLOCK, _STARTED, REFILL, MEMORY_WORDS = (
     BUFFERS + len(KINDS) * BUFFER_WORDS + place for place in range(6)
 )
 _CACHE_LINE = 64
-# After the cursors come, for each kind, the row of the next ration and the row at which they end.
+# After the cursors come, for each kind, the next row of the noise and the row at which they end.
 _NEXT_ROW, _END_ROW, CURSOR_WORDS = (len(KINDS) * place for place in (1, 2, 3))
 ROW_WORDS = 8 * BUFFER_WORDS
 _loaded: list[Any] = []  # compiled code that is called by address must stay in memory
@@ -46,7 +46,7 @@ rng_type = RngType()
 @register_model(RngType)
 class _RngModel(models.StructModel):
     def __init__(self, manager: Any, kind: RngType) -> None:
-        super().__init__(manager, kind, [(name, words_type) for name in ("memory", "cursors", "rations")])
+        super().__init__(manager, kind, [(name, words_type) for name in ("memory", "cursors", "noise")])
 
 
 @register_jitable
@@ -106,7 +106,7 @@ def refill(context: Any, builder: ir.IRBuilder, memory: ir.Value, buffer: ir.Val
     _call(context, builder, address, _REFILL_SIGNATURE, [memory, buffer, WORD(kind)])
 
 
-def set_ration(builder: ir.IRBuilder, cursors: ir.Value, kind: int, first_row: int, end_row: int) -> None:
+def set_noise_rows(builder: ir.IRBuilder, cursors: ir.Value, kind: int, first_row: int, end_row: int) -> None:
     builder.store(WORD(first_row), _word(builder, cursors, _NEXT_ROW + kind))
     builder.store(WORD(end_row), _word(builder, cursors, _END_ROW + kind))
 
@@ -114,20 +114,20 @@ def set_ration(builder: ir.IRBuilder, cursors: ir.Value, kind: int, first_row: i
 def _new_cursors(builder: ir.IRBuilder) -> ir.Value:
     cursors = allocate(builder, CURSOR_WORDS)
     for kind in KINDS:
-        set_ration(builder, cursors, kind, 0, 0)
+        set_noise_rows(builder, cursors, kind, 0, 0)
     return cursors
 
 
 def _reader(kind: int, number_type: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        memory, cursors, rations = cgutils.unpack_tuple(builder, arguments[0])
+        memory, cursors, noise = cgutils.unpack_tuple(builder, arguments[0])
         buffer = _word(builder, memory, BUFFERS + kind * BUFFER_WORDS)
         cursor, next_row = _word(builder, cursors, kind), _word(builder, cursors, _NEXT_ROW + kind)
         row, word = builder.load(next_row), cgutils.alloca_once(builder, WORD)
-        has_ration = builder.icmp_unsigned("<", row, builder.load(_word(builder, cursors, _END_ROW + kind)))
-        with builder.if_else(has_ration) as (rationed, buffered):
-            with rationed:
-                builder.store(builder.load(builder.gep(rations, [builder.mul(row, WORD(ROW_WORDS))])), word)
+        has_noise = builder.icmp_unsigned("<", row, builder.load(_word(builder, cursors, _END_ROW + kind)))
+        with builder.if_else(has_noise) as (from_noise, buffered):
+            with from_noise:
+                builder.store(builder.load(builder.gep(noise, [builder.mul(row, WORD(ROW_WORDS))])), word)
                 builder.store(builder.add(row, WORD(1)), next_row)
             with buffered:
                 empty = builder.icmp_unsigned("==", builder.load(cursor), WORD(BUFFER_WORDS))

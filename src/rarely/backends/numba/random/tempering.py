@@ -13,13 +13,14 @@ from numba import float64, int64, types
 
 from rarely.backends.numba.random.generator import ROW_WORDS, next_uniform, precompiled
 from rarely.backends.numba.random.stream import words_type
+from rarely.backends.protocol import Tempering
 
-_HEAT = types.UniTuple(float64, 3)
+_HEAT = types.NamedUniTuple(float64, 3, Tempering)
 
 
 @precompiled(types.void, words_type, int64, int64, int64, types.boolean, _HEAT, types.CPointer(float64))
-def heat_row(
-    rng: Any, stock: Any, row: int, first: int, count: int, normal: bool, tempering: Any, log_ratios: Any
+def temper_row(
+    rng: Any, noise: Any, row: int, first: int, count: int, normal: bool, tempering: Any, log_ratios: Any
 ) -> None:
     """Heat `count` numbers in one row of the stock, and add to the log ratio of the lane that gets each."""
     temperature, hottest, one_in = tempering
@@ -31,12 +32,12 @@ def heat_row(
     log_thinned = -math.log(left)
     for lane in range(count):
         place = row * ROW_WORDS + first + lane
-        number: Any = np.uint64(stock[place]).view(np.float64)
+        number: Any = np.uint64(noise[place]).view(np.float64)
         energy = 0.5 * number * number if normal else number
         if lane == turn:
             turn += int(one_in)
             if low < energy <= high:
-                stock[place], energy = np.float64(number * stretch).view(np.uint64), energy * temperature
+                noise[place], energy = np.float64(number * stretch).view(np.uint64), energy * temperature
         thinned = (low < energy) & (energy <= high)
         log_ratio = log_thinned if thinned else 0.0
         if low * temperature < energy <= hottest:  # heat may have made it

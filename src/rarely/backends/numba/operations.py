@@ -1,0 +1,77 @@
+"""`Operations` for one particle in compiled code, whose vectors are pointers."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from rarely.backends.numba import intrinsics
+from rarely.backends.numba.functions import inline as inline
+from rarely.backends.numba.random.generator import next_exponential, next_normal, next_uniform
+from rarely.models.transition import Draws, Function, Vector
+
+each, sqrt, log, rint = range, intrinsics.sqrt, math.log, intrinsics.rint
+
+
+@intrinsic
+def summed(_: Any, entry: Any) -> Any:
+    return entry(entry), lambda context, builder, signature, arguments: arguments[0]
+
+
+anywhere = summed
+
+
+@intrinsic
+def where(typing: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    kind = typing.unify_types(types.unliteral(then), types.unliteral(otherwise))
+    return kind(types.boolean, kind, kind), lambda context, builder, _, arguments: builder.select(*arguments)
+
+
+@inline
+def strided(index: int, offset: int, stride: int) -> int:
+    return offset + index * stride
+
+
+@inline
+def accumulate(sums: Vector, vector: Vector, length: int) -> None:
+    total = sums[0] = vector[0]
+    for i in range(1, length):
+        total = sums[i] = total + vector[i]
+
+
+@inline
+def item(vector: Vector, place: int) -> float:
+    return vector[place]
+
+
+def table(rows: np.ndarray, in_lanes: bool) -> Function:
+    (count, size), flat = rows.shape, rows.flatten()
+
+    def looked_up(row: int, index: int) -> float:
+        return flat[row * size + index]
+
+    def selected(row: int, index: int) -> float:
+        """In lanes, constants beat a table."""
+        entry = flat[index]
+        for other in range(1, count):
+            entry = where(row == other, flat[other * size + index], entry)
+        return entry
+
+    return inline(selected if in_lanes else looked_up)
+
+
+@inline
+def normal(draws: Draws, like: float) -> float:
+    return next_normal(draws)
+
+
+@inline
+def uniform(draws: Draws, like: float) -> float:
+    return next_uniform(draws)
+
+
+@inline
+def exponential(draws: Draws, like: float) -> float:
+    return next_exponential(draws)

@@ -1,0 +1,77 @@
+"""`Operations` on NumPy's arrays: for a batch, and for one particle whose vectors are long."""
+
+import math
+
+import numpy as np
+
+from rarely.models.transition import Function, Number
+
+rint = np.rint
+
+
+def inline(function: Function) -> Function:
+    return function
+
+
+def each(length: int) -> tuple[slice]:
+    return (slice(length),)
+
+
+def strided(index: slice, offset: int, stride: int) -> slice:
+    return slice(offset, None, stride)
+
+
+def summed(entries: np.ndarray) -> Number:
+    return entries.sum().item() if entries.ndim == 1 else entries.sum(axis=0)
+
+
+def accumulate(sums: np.ndarray, vector: np.ndarray, length: int) -> None:
+    if sums.size > length * length:  # along the first axis of a wide array, NumPy's own is slow
+        sums[0] = vector[0]
+        for i in range(1, length):
+            np.add(sums[i - 1], vector[i], out=sums[i])
+    else:
+        np.cumsum(vector, axis=0, out=sums)
+
+
+def item(vector: np.ndarray, place: Number) -> Number:
+    return vector[place] if vector.ndim == 1 else vector[place, np.arange(len(place))]
+
+
+def table(rows: np.ndarray, in_lanes: bool) -> Function:
+    columns = np.ascontiguousarray(rows.T)
+    return lambda row, index: columns.take(row, axis=1)
+
+
+def where(condition: Number, then: Number, otherwise: Number) -> Number:
+    if isinstance(condition, np.ndarray):
+        return np.where(condition, then, otherwise)
+    return then if condition else otherwise
+
+
+def anywhere(condition: Number) -> bool:
+    return bool(np.count_nonzero(condition))
+
+
+def sqrt(value: Number) -> Number:
+    return np.sqrt(value) if isinstance(value, np.ndarray) else math.sqrt(value)
+
+
+def log(value: Number) -> Number:
+    return np.log(value) if isinstance(value, np.ndarray) else math.log(value)
+
+
+def normal(draws: np.random.Generator, like: Number) -> Number:
+    return draws.standard_normal(_size(like))
+
+
+def uniform(draws: np.random.Generator, like: Number) -> Number:
+    return draws.random(_size(like))
+
+
+def exponential(draws: np.random.Generator, like: Number) -> Number:
+    return draws.standard_exponential(_size(like))
+
+
+def _size(like: Number) -> Number:
+    return like.shape if isinstance(like, np.ndarray) else None

@@ -1,0 +1,46 @@
+"""`Operations` for one particle in plain Python, whose vectors are lists."""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from rarely.models.transition import Function
+
+each, summed, item, anywhere = range, operator.pos, operator.getitem, bool
+sqrt, log, rint = math.sqrt, math.log, round
+
+
+def inline(function: Function) -> Function:
+    return function
+
+
+def strided(index: int, offset: int, stride: int) -> int:
+    return offset + index * stride
+
+
+def accumulate(sums: list[float], vector: list[float], length: int) -> None:
+    sums[:] = itertools.accumulate(vector)
+
+
+def table(rows: np.ndarray, in_lanes: bool) -> Callable[[int, int], float]:
+    listed = rows.tolist()
+    return lambda row, index: listed[row][index]
+
+
+def where(condition: bool, then: float, otherwise: float) -> float:
+    return then if condition else otherwise
+
+
+def normal(draws: np.random.Generator, like: float) -> float:
+    return draws.standard_normal()
+
+
+def uniform(draws: np.random.Generator, like: float) -> float:
+    return draws.random()
+
+
+def exponential(draws: np.random.Generator, like: float) -> float:
+    return draws.standard_exponential()

@@ -1,0 +1,26 @@
+"""The global streams of `numpy.random` and `random`, from which some models draw."""
+
+import random
+import threading
+
+import numpy as np
+
+
+class GlobalStreams:
+    """Borrows them, from one thread at a time, and puts them back as they were."""
+
+    _lock = threading.RLock()
+
+    def __enter__(self) -> "GlobalStreams":
+        self._lock.acquire()
+        self._saved = np.random.get_state(), random.getstate()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        np.random.set_state(self._saved[0])
+        random.setstate(self._saved[1])
+        self._lock.release()
+
+    def seed(self, bits: int) -> None:
+        np.random.seed([bits >> shift & 0xFFFFFFFF for shift in (0, 32, 64, 96)])
+        random.seed(bits << 1 | 1)  # both are Mersenne twisters, and must not start alike

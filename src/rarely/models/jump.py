@@ -1,0 +1,199 @@
+"""A Markov chain in continuous time, simulated exactly (Gillespie 1977).
+
+With the rates r_i and their sum r, the state is held for an exponential time of mean 1 / r, and then makes
+move i with probability r_i / r. A holding time that is cut short loses nothing, since it has no memory.
+Under other rates q_i, holding for a time s has the log-likelihood ratio (q - r) s, and move i log(r_i / q_i).
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rarely import checks
+from rarely.models.lattice import OFF_GRID, as_meant, grid_of
+from rarely.models.model import Model, as_vector, finite_array, functions_among
+from rarely.models.transition import (
+    Calls,
+    Context,
+    DrawCounts,
+    Draws,
+    Function,
+    Number,
+    Operations,
+    State,
+    Transition,
+    Vector,
+)
+
+_BAD_RATE = "a rate is negative, infinite or NaN"
+_MOST_MOVES_IN_LANES = 8
+_RATES, _USED_RATES, _SUMS = range(3)  # scratch vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Jump(Model):
+    """A Markov chain in continuous time, such as a queue or a network of reactions. It is simulated exactly.
+
+    Parameters
+    ----------
+    rates : callable
+        `rates(x)` returns one rate for each move. Where all are 0, the state stays for ever.
+    moves : array_like
+        `moves[i]` is added to the state at the rate `rates(x)[i]`.
+    start : number, tuple, 1-d array or callable
+        The first state, or a function `start(rng)` that draws one. The user's functions get the state in
+        this form.
+    mode : {"auto", "compiled", "vectorized", "python"}
+        How the functions are run, as for `Markov`.
+
+    Examples
+    --------
+    An M/M/1 queue, in which customers arrive at the rate 1 and are served at the rate 2:
+
+    >>> queue = rarely.Jump(lambda n: (1.0, 2.0 * (n > 0)), moves=[1, -1], start=1)
+    """
+
+    rates: Callable[..., Any]
+    moves: Any
+    start: Any
+    _: KW_ONLY
+    mode: str = "auto"
+    dt: ClassVar[float] = 1.0  # type: ignore[misc]
+
+    _proposal_arguments = ("x",)
+
+    def __post_init__(self) -> None:
+        checks.function("rates", self.rates, "x")
+        self._check()
+        if finite_array("moves", self.moves).ndim not in (1, 2) or not len(self.moves):
+            raise ValueError(f"moves must list at least one change of the state, not {self.moves!r}")
+        if not callable(self.start):
+            self._table(as_vector(self.start).size)
+
+    def _table(self, size: int) -> np.ndarray:
+        """One row a move, for a state of this size."""
+        table = np.asarray(self.moves).reshape(len(self.moves), -1)
+        if table.shape[1] != size:
+            raise ValueError(f"each of moves has {table.shape[1]} numbers, but the state has {size}")
+        return table
+
+    def _transition(self, example: State, proposal: Function | None) -> Transition:
+        vector = as_vector(example)
+        moves = self._table(vector.size)
+        if np.result_type(vector, moves, np.int64).kind == "i":
+            vector, moves = vector.astype(np.int64), moves.astype(np.int64)
+        else:
+            vector, moves = as_meant(vector), as_meant(moves)
+        functions = functions_among(start=self.start, rates=self.rates, proposal=proposal)
+        return JumpTransition(
+            example=example, functions=functions, vector=vector, moves=moves, grid=grid_of(moves, vector)
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JumpTransition(Transition):
+    moves: np.ndarray
+    grid: np.ndarray | None
+
+    arguments: ClassVar = {"rates": ("x",), "proposal": ("x",)}
+    fault = "rates", _BAD_RATE
+
+    @property
+    def structure(self) -> Hashable:
+        return self.moves.shape, self.moves.tobytes(), self.grid is None
+
+    @property
+    def constants(self) -> np.ndarray:
+        return super().constants if self.grid is None else self.grid.ravel()
+
+    @property
+    def scratch(self) -> tuple[int, ...]:
+        return (len(self.moves),) * 3
+
+    def draw_counts(self, bridged: bool) -> DrawCounts | None:
+        return DrawCounts(uniform=1, exponential=1) if len(self.moves) <= _MOST_MOVES_IN_LANES else None
+
+    def step(self, xp: Operations, calls: Calls, floors_rates: bool) -> Function:
+        (count, size), gridded = self.moves.shape, self.grid is not None
+        weighted, move = floors_rates or "proposal" in self.functions, xp.table(self.moves, calls.in_lanes)
+        rates_at, total_of = calls.vector("rates", _RATES), self._total(xp, calls, "rates")
+        changed = self._changed_rates(xp, calls, floors_rates) if weighted else None
+
+        @xp.inline
+        def step(x: Vector, clock: Number, stop: Number, context: Context, draws: Draws) -> Any:
+            rates = true_rates = rates_at(x, clock, context)
+            total = true_total = total_of(rates, context)
+            if weighted:
+                rates, total = changed(x, clock, context, true_rates, true_total)  # type: ignore[misc]
+            moving = total != 0.0
+            arrival = clock + xp.exponential(draws, clock) / xp.where(moving, total, 1.0)
+            jumps = moving & (arrival <= stop)
+            reached = xp.where(jumps | (total != total), arrival, stop)  # in a lane, NaN marks a fault
+            # Counting, unlike searching, has no branch to mispredict. The point lies under the last of the
+            # sums, so a move of rate 0 is never chosen.
+            sums, point, chosen = context.scratch[_SUMS], xp.uniform(draws, clock) * total, 0
+            for i in xp.each(count - 1):
+                chosen += xp.summed(sums[i] <= point)
+            for i in xp.each(size):
+                x[i] += move(chosen, i) * jumps
+                if gridded:
+                    numerator = context.constants[xp.strided(i, 0, 2)]
+                    denominator = context.constants[xp.strided(i, 1, 2)]
+                    place = x[i] * denominator / numerator
+                    nearest = xp.rint(place)
+                    x[i] = xp.where(abs(place - nearest) < OFF_GRID, nearest * numerator / denominator, x[i])
+            if not weighted:
+                return x, reached, 0.0
+            held = xp.where(moving, reached, 0.0) - xp.where(moving, clock, 0.0)
+            odds = xp.where(jumps, xp.item(true_rates, chosen), 1.0) / xp.where(
+                jumps, xp.item(rates, chosen), 1.0
+            )
+            return x, reached, (total - true_total) * held + xp.log(odds)
+
+        return step
+
+    def _total(self, xp: Operations, calls: Calls, name: str) -> Function:
+        """`(rates, context) -> their sum`, which leaves the running sums in their scratch vector."""
+        count, checked = len(self.moves), calls.check(name, _BAD_RATE)
+
+        @xp.inline
+        def total_of(rates: Vector, context: Context) -> Number:
+            sound = 0
+            for i in xp.each(count):
+                sound += xp.summed((rates[i] >= 0.0) & (rates[i] < math.inf))
+            xp.accumulate(context.scratch[_SUMS], rates, count)
+            total = 1.0 * context.scratch[_SUMS][count - 1]  # for a batch, a copy
+            return checked(total, sound == count, context)
+
+        return total_of
+
+    def _changed_rates(self, xp: Operations, calls: Calls, floors_rates: bool) -> Function:
+        """The rates that are simulated in place of the model's, and their sum.
+
+        Floors make rare moves common, as in the failure biasing of reliable systems (Shahabuddin 1994).
+        """
+        count, proposed = len(self.moves), "proposal" in self.functions
+        name = "proposal" if proposed else "rates"
+        proposal, total_of = calls.vector(name, _USED_RATES), self._total(xp, calls, name)
+        same_moves = calls.check(name, "it must allow the same moves as rates does")
+
+        @xp.inline
+        def changed(x: Vector, clock: Number, context: Context, true_rates: Vector, total: Number) -> Any:
+            rates = true_rates
+            if proposed:
+                rates, alike = proposal(x, clock, context), 0
+                total = total_of(rates, context)
+                for i in xp.each(count):
+                    alike += xp.summed((rates[i] > 0.0) == (true_rates[i] > 0.0))
+                total = same_moves(total, alike == count, context)
+            if floors_rates:
+                floored, least = context.scratch[_USED_RATES], context.least_rate * total
+                for i in xp.each(count):
+                    floored[i] = xp.where((rates[i] > 0.0) & (rates[i] < least), least, rates[i])
+                rates, total = floored, total_of(floored, context)
+            return rates, total
+
+        return changed
