@@ -1,7 +1,12 @@
 """Worker processes on this machine, each fed through its own pipes by its own thread.
 
-Unlike a `ProcessPoolExecutor`, they never run the user's script again, one that dies takes only its own
-task with it, and all end when their parent does, however it ends.
+Workers never run the user's script again, one that dies takes only its own task with it, and all end with
+their programs when their parent does, however it ends. `ProcessPoolExecutor` gives none of the three.
+
+loky (3.7) gives only the first. When one of its workers dies, the whole pool breaks and every task under way
+is lost, so a death cannot be laid on the task that caused it. After `kill -9` of the parent, its workers and
+the programs that they started keep running. To mend both would take a pool for each worker and a watchdog in
+each, which is most of this module, and a task's round trip through loky takes over twice as long.
 """
 
 import os
@@ -97,7 +102,7 @@ class _Child:
 
 
 def work() -> None:
-    """The life of a worker. What the model prints goes to stderr, and it reads no input."""
+    """The main loop of a worker. What the model prints goes to stderr, and it reads no input."""
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
