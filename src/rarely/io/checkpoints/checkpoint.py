@@ -27,8 +27,8 @@ from rarely.io.checkpoints.journal import FILES, Journal
 from rarely.io.layout import check_fields
 from rarely.io.results import methods
 from rarely.methods.method import Method
-from rarely.models.jump import Jump
 from rarely.models.executables.folders import Workspace, remove
+from rarely.models.jump import Jump
 from rarely.models.lattice import rounds_in_sums
 from rarely.problem import DynamicProblem
 from rarely.results.pooling import Pool
