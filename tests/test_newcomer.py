@@ -9,7 +9,7 @@ from scipy import stats
 import rarely
 
 SEASONS = [0.0, 1.0]
-NESTED = [SEASONS]
+NESTED = [SEASONS, stats.norm()]
 RATES = {"drift": 0.1, "law": stats.norm()}
 
 

@@ -102,7 +102,7 @@ class DynamicAudit(Audit):
 
     def _compared(self, backend: CompiledBackend, met: list[Particles], seconds: float) -> Iterator[Call]:
         """With time to spare, the states are gone through again with other draws."""
-        functions = backend.kernels.functions
+        functions = backend.parameters.functions
         rounds = max(len(met), _MOST_DRAWS) if any(map(self.dynamics.takes_rng, functions)) else len(met)
         for seed, visit in affordable(zip(range(rounds), itertools.cycle(met)), seconds, least=2):
             is_real, is_new = bool(self._goes_on(visit)[0]), seed < len(met)
@@ -136,7 +136,7 @@ class DynamicAudit(Audit):
     def _stiffness(self, met: list[Particles], seconds: float, log_probability: float) -> Doubt | None:
         drift, modes = self.dynamics.functions()["drift"], []
         if isinstance(self.backend, CompiledBackend):
-            drift = self.backend.kernels.functions["drift"].compiled
+            drift = self.backend.parameters.functions["drift"].compiled
 
         def drift_at(visit: Particles, x: np.ndarray) -> np.ndarray:
             return numbers_in(self._call("drift", drift, Particles(x[None], visit.table)))

@@ -72,6 +72,7 @@ class Primitives(NamedTuple):
     """The few operations on memory in which compiled code and plain Python differ."""
 
     pointers: Function  # (a tuple of buffers) -> for each, something to index
+    open_block: Function  # (the bytes of the parameters) -> `Context.parameters`
     scratch: Function  # () -> `Context.scratch`
     room: Function  # (noted) -> `Context.room`
     load: Function  # (states, i, room) -> a private copy of a state
@@ -131,7 +132,7 @@ def _observer(dynamics: Dynamics, xp: Operations, calls: Calls) -> Function:
 
 def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function:
     """`buffers` holds the request's arrays and those for the answer, and `own` those of one thread."""
-    pointers, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
+    pointers, open_block, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
     step, observe, bridge = stages
     bridged = bridge is not None
 
@@ -147,7 +148,7 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
         )
         block, trace_room, horizon = settings.block, settings.trace_room, settings.horizon
         room, rng, slots, length = make_room(noted), new_rng(), count * records, 0
-        context = Context(parameters, constants, new_scratch(), settings.dt, 0.0, room, scene)
+        context = Context(open_block(parameters), constants, new_scratch(), settings.dt, 0.0, room, scene)
 
         while True:
             number = add(counters, NEXT_BLOCK, 1)

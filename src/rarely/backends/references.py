@@ -1,20 +1,17 @@
 """What a user's function refers to: its globals, closure and defaults, and those of its helpers."""
 
 import dis
-import hashlib
 import sys
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
-from types import CodeType, FunctionType, MappingProxyType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import numpy as np
-
 from rarely.libraries import is_library
-from rarely.models import states
 
 _LIBRARIES = sys.stdlib_module_names - {"__main__"} | {"numpy", "numba", "scipy"}
-LARGEST_DICT, DEEPEST_DICT = 1000, 8  # no other is compiled, and one may hold itself
+
+Path = tuple[str, ...]  # a name, and the attributes that follow it
 
 
 def users_function(value: Any) -> FunctionType | None:
@@ -23,9 +20,13 @@ def users_function(value: Any) -> FunctionType | None:
         value = getattr(value, "py_func", None)
     if not isinstance(value, FunctionType):
         return None
-    package = (value.__module__ or "").partition(".")[0]
-    # A user's own file may well be named like a module of the standard library.
-    return None if package in _LIBRARIES and is_library(sys.modules.get(package)) else value
+    return None if is_known_to_numba(value.__module__ or "") else value
+
+
+def is_known_to_numba(module: str) -> bool:
+    """Is this a module of Python, NumPy, SciPy or Numba? A user's own file may well be named like one."""
+    package = module.partition(".")[0]
+    return package in _LIBRARIES and is_library(sys.modules.get(package))
 
 
 def _is_numbas(value: Any) -> bool:
@@ -42,7 +43,7 @@ def has_fixed_signatures(value: Any) -> bool:
     return is_jitted(value) and not getattr(value, "_can_compile", True)
 
 
-def references(function: FunctionType, through: Any = ModuleType) -> dict[tuple[str, ...], Any]:
+def references(function: FunctionType, through: Any = ModuleType) -> dict[Path, Any]:
     """Each outside name that a function reads, followed through modules: ("np", "random", "normal")."""
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
     found = {}
@@ -61,6 +62,22 @@ def references(function: FunctionType, through: Any = ModuleType) -> dict[tuple[
     return found
 
 
+def named(function: FunctionType, name: str) -> Any:
+    """The value of a free variable or a global."""
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    return cells[name].cell_contents if name in cells else function.__globals__[name]
+
+
+def defaults(function: FunctionType) -> dict[str, Any]:
+    """The default of each argument that has one, in their order."""
+    positional, values = (
+        function.__code__.co_varnames[: function.__code__.co_argcount],
+        function.__defaults__ or (),
+    )
+    last = positional[len(positional) - len(values) :]
+    return dict(zip(last, values, strict=False)) | (function.__kwdefaults__ or {})
+
+
 def reachable(value: Any) -> Iterator[tuple[str, Any]]:
     """The names and values that a function and all its helpers read."""
     waiting, seen = [value], set()
@@ -68,52 +85,9 @@ def reachable(value: Any) -> Iterator[tuple[str, Any]]:
         function = users_function(waiting.pop())
         if function is not None and function not in seen:
             seen.add(function)
-            named = {".".join(path): found for path, found in references(function).items()}
-            defaults = function.__defaults__ or ()
-            positional = function.__code__.co_varnames[: function.__code__.co_argcount]
-            named |= dict(zip(reversed(positional), reversed(defaults), strict=False))
-            named |= function.__kwdefaults__ or {}
-            yield from named.items()
-            waiting.extend(named.values())
-
-
-def fingerprint(value: Any) -> Hashable:
-    """Equal only for functions that would compile to the same code. Numba freezes all that they read."""
-    return _summary(value), tuple((name, _summary(found)) for name, found in reachable(value))
-
-
-def _summary(value: Any, depth: int = 0) -> Any:
-    if (function := users_function(value)) is not None:
-        return function.__code__, _compile_options(value)
-    if isinstance(value, np.ndarray | np.void) and not value.dtype.hasobject:
-        return value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
-    if isinstance(value, tuple) or (type(value) is list and all(map(states.is_number, value))):
-        return type(value), tuple(_summary(part, depth) for part in value)
-    if isinstance(value, dict | MappingProxyType) and len(value) <= LARGEST_DICT and depth < DEEPEST_DICT:
-        return type(value), tuple((_summary(key), _summary(entry, depth + 1)) for key, entry in value.items())
-    if states.is_number(value) or value is None or isinstance(value, str):
-        return type(value), repr(value)
-    return _Identity(value)
-
-
-def _compile_options(value: Any) -> Hashable:
-    if not is_jitted(value):
-        return None
-    signatures = tuple(value.nopython_signatures) if has_fixed_signatures(value) else ()
-    return signatures, tuple(value.locals.items()), value.targetoptions.get("error_model")
-
-
-class _Identity:
-    """Holds its object, so that the address is not given to another."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+            read = {".".join(path): one for path, one in references(function).items()} | defaults(function)
+            yield from read.items()
+            waiting.extend(read.values())
 
 
 @lru_cache(maxsize=1024)

@@ -114,12 +114,12 @@ def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _rounding(call: Call, plain: np.ndarray, precision: float) -> np.ndarray:
     """How far each number moves when the arguments are rounded at random."""
-    rng, moved = np.random.default_rng(0), np.zeros(len(plain))
+    rng, changes = np.random.default_rng(0), np.zeros(len(plain))
     for _ in range(_JITTERS):
         answer = call.made_by(call.function.plain, _jittered(call.arguments, _JITTER * precision, rng))
         if not isinstance(answer, Exception) and (numbers := numbers_in(answer)).shape == plain.shape:
-            moved = np.maximum(moved, _gaps(numbers, plain))
-    return moved
+            changes = np.maximum(changes, _gaps(numbers, plain))
+    return changes
 
 
 def _jittered(value: Any, size: float, rng: np.random.Generator) -> Any:

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,6 +16,7 @@ from rarely.backends.numba.failures import in_python
 from rarely.backends.numba.functions import NotCompilable
 from rarely.backends.numba.kernels import kernels_for
 from rarely.backends.numba.lockstep import LANES, NOTE_OFFSET, draws_in_lanes, suits_lanes
+from rarely.backends.numba.parameters import Values
 from rarely.backends.numba.threads import on_threads
 from rarely.backends.numpy.python import PythonBackend
 from rarely.backends.particles import CLOCK, GUIDE, ROWS, Particles
@@ -27,7 +28,6 @@ from rarely.models.transition import DrawCounts, Function, shown
 _WORTH_A_THREAD = 150e-6  # seconds of work; waking a thread costs about a third of it
 _LANDINGS = 512  # numbers of state in the steps that are tried again
 _CACHE_LINES = 256  # bytes of padding, so that two threads never write to one cache line
-_NO_PARAMETERS = np.empty(0, np.uint8)
 _NO_TRACE = (np.empty(0, np.uint8), np.empty((ROWS, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
 
 # glibc hands freed memory back to the system, and takes a page fault for each 4 kB of the next request's
@@ -39,17 +39,18 @@ class CompiledBackend(DynamicBackend):
     mode = "compiled"
     max_steps = 10**8
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(self, dynamics: Dynamics, values: Values | None = None) -> None:
         self.dynamics, self.example = dynamics, dynamics.example
-        self.kernels = kernels_for(dynamics)
+        self.kernels, self.parameters = kernels_for(dynamics, values)
         self._dtype, self._shape = self.kernels.layout.dtype, self.kernels.layout.shape
         self._work_bytes = 2 * self.kernels.layout.stride + _CACHE_LINES
         self._constants = dynamics.transition.constants
         self._seconds_a_particle = math.inf
         self._steps_a_particle = 2.0
+        self._potential_kernel = lru_cache(maxsize=1)(self.kernels.potential)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CompiledBackend, (self.dynamics,)
+        return CompiledBackend, (self.dynamics, self.parameters.values)
 
     @cached_property
     def lockstep(self) -> Function | None:
@@ -75,9 +76,10 @@ class CompiledBackend(DynamicBackend):
             batch[:] = self.example if self.dynamics.vector is None else self.dynamics.vector
             return batch
         try:
-            self.kernels.start(_bytes(batch), count, key, np.zeros(self._work_bytes, np.uint8))
+            work = np.zeros(self._work_bytes, np.uint8)
+            self.kernels.start(self.parameters.block, _bytes(batch), count, key, work)
         except Exception as error:
-            cause = in_python(error, self.kernels.functions["start"], (), takes_rng=True) or error
+            cause = in_python(error, self.parameters.functions["start"], (), takes_rng=True) or error
             raise draw_error("start", cause) from cause
         return batch
 
@@ -99,7 +101,7 @@ class CompiledBackend(DynamicBackend):
         place = np.zeros(1, np.int64)
         try:
             try:
-                kernel = self.kernels.potential(potential)
+                kernel = self._potential_kernel(potential)
             except NotCompilable:  # it is called at selections only, so plain Python will do
                 for place[0] in range(len(times)):
                     i = int(place[0])
@@ -152,7 +154,7 @@ class CompiledBackend(DynamicBackend):
             request.key,
             _bytes(out.states),
             out.table,
-            _NO_PARAMETERS,
+            self.parameters.block,
             self._constants,
         )
         settings = Settings.of(request, len(trace[2]), self.dynamics.problem.dt)
@@ -183,7 +185,10 @@ class CompiledBackend(DynamicBackend):
 
     def _explain(self, name: str, error: Exception, particle: Particles, request: Propagation) -> NoReturn:
         """Raise the error of this function at this particle, with the user's line if Python can show it."""
-        functions, is_diffusion = self.kernels.functions, self.dynamics.vector is not None and name == "drift"
+        functions, is_diffusion = (
+            self.parameters.functions,
+            self.dynamics.vector is not None and name == "drift",
+        )
         state, when = self.shown(particle.states), particle.clock[0] * self.dynamics.problem.dt
         for suspect in (one for one in ["noise"] * is_diffusion + [name] if one in functions):
             arguments, takes_rng = self.arguments(suspect, particle), self.dynamics.takes_rng(suspect)

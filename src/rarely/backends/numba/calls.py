@@ -33,7 +33,7 @@ class CompiledCalls:
 
         def call(x: State, clock: float, context: Context, rng: Draws) -> State:
             context.scene[DOING] = code
-            return adopt(function(x, clock * context.dt, rng), context.room)
+            return adopt(function(context.parameters, x, clock * context.dt, rng), context.room)
 
         return _wrapper(call)
 
@@ -42,7 +42,7 @@ class CompiledCalls:
 
         def call(x: State, clock: float, context: Context, rng: Draws) -> tuple[State, float]:
             context.scene[DOING] = code
-            y, log_ratio = function(x, clock * context.dt, rng)
+            y, log_ratio = function(context.parameters, x, clock * context.dt, rng)
             if not real(log_ratio) < math.inf:
                 raise ValueError("its log-likelihood ratio is NaN or +inf")
             return adopt(y, context.room), real(log_ratio)
@@ -85,11 +85,11 @@ class CompiledCalls:
 
         def timed(x: State, clock: float, context: Context) -> Any:
             context.scene[DOING] = code
-            return function(lend(x, context.room), clock * context.dt)  # type: ignore[misc]
+            return function(context.parameters, lend(x, context.room), clock * context.dt)  # type: ignore[misc]
 
         def untimed(x: State, clock: float, context: Context) -> Any:
             context.scene[DOING] = code
-            return function(lend(x, context.room))  # type: ignore[misc]
+            return function(context.parameters, lend(x, context.room))  # type: ignore[misc]
 
         return _wrapper(
             own_score if function is None else timed if self._dynamics.takes_time(name) else untimed

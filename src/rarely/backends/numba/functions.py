@@ -1,34 +1,24 @@
-"""Handing a user's plain functions, and the helpers that they call, to Numba."""
+"""What Numba is told about a user's function, and what the user is told when Numba refuses it."""
 
-import copy
-import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
-import numpy as np
 
-from rarely.backends.numba import intrinsics
-from rarely.backends.numba.dictionaries import DICTS, FrozenDict
 from rarely.backends.numba.powers import negative_integer_power
 from rarely.backends.numba.random import rng_type
+from rarely.backends.numba.rewriting import BLOCK, Helper
 from rarely.backends.numba.twins import twin_of
 from rarely.backends.randomness import global_source
-from rarely.backends.references import (
-    DEEPEST_DICT,
-    LARGEST_DICT,
-    has_fixed_signatures,
-    is_jitted,
-    users_function,
-)
-from rarely.models import states
+from rarely.backends.references import has_fixed_signatures, is_jitted, users_function
+
+Dispatcher: TypeAlias = Any  # what `numba.njit` returns
 
 # Without the wrappers that Python would need to call them, helpers compile in half the time.
 _OPTIONS = {"nogil": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_LONGEST_TUPLE = 1000  # that Numba takes
 
 
 class NotCompilable(Exception):
@@ -39,56 +29,84 @@ class Miscompiled(Exception):
     """A compiled function turned out not to do what the user's own does."""
 
 
-def inline(function: Any) -> Any:
+def inline(function: Callable[..., Any]) -> Dispatcher:
     """Compile one of our own helpers into its caller."""
     return numba.njit(forceinline=True, error_model="numpy", **_OPTIONS)(function)
 
 
+def entry_point(name: str, function: Any, signature: tuple[Any, ...]) -> Dispatcher:
+    """Compile one of our own loops, for Python to call."""
+    try:
+        return numba.njit(signature, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    except Exception as error:
+        raise NotCompilable(explain(name, error, function)) from error
+
+
 @dataclass(frozen=True)
 class Translation:
-    """A user's function in two forms that are called alike, with a `ReplayGenerator` for `rng`."""
+    """A user's function in two forms that Python calls alike, with a `ReplayGenerator` for `rng`."""
 
     name: str
-    source: Any
-    compiled: Any
+    source: Callable[..., Any]
+    compiled: Callable[..., Any]  # with the parameters of one estimate
     plain: Callable[..., Any]  # as Python runs it: only the helpers that the user compiled are compiled
 
 
-def translate(name: str, function: Any) -> Translation:
-    """Compiled with bounds checks and the user's own options, it sees its globals as they are now."""
-    if stream := global_source(source := function):
+def as_plain_function(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function itself if it can have a twin with any arguments, else one that calls it."""
+    if stream := global_source(function):
         raise NotCompilable(f"{name} draws from `{stream}` and not from its rng argument")
     if users_function(function) is None:
         _check_is_library_function(name, function)
-    if users_function(function) is None or _fixed_signatures(function):
-        function = _passing_to(function)
-    helpers: dict[Any, Any] = {}
-
-    def jit(value: Any, twin: FunctionType) -> Any:
-        callable_from_python = value is function or is_jitted(value)
-        options = _OPTIONS | {
-            "forceinline": value is function,
-            "no_cpython_wrapper": not callable_from_python,
-        }
-        helpers[value] = numba.njit(boundscheck=True, **options, **_own_options(value))(twin)
-        return helpers[value]
-
-    compiled = twin_of(function, jit, _frozen)
-    for value, helper in reversed(helpers.items()):
-        _fix_signatures(name, helper, _fixed_signatures(value))
-    plain = twin_of(function, lambda value, twin: helpers[value] if is_jitted(value) else twin)
-    return Translation(name, source, compiled, plain)
+    elif not fixed_signatures(function):
+        return function
+    return lambda *arguments: function(*arguments)
 
 
-def uncompiled(function: Any) -> Any:
-    """With the user's own `njit` taken off too, so that a traceback has every line."""
-    return twin_of(function, lambda _, twin: twin)
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With the user's own `njit` taken off, so that a traceback has every line."""
+    return twin_of(function, {})
 
 
-def return_type(name: str, compiled: Any, *arguments: Any) -> Any:
-    """Compile for these types of argument."""
+def compile_options(function: Callable[..., Any], is_entry: bool) -> dict[str, Any]:
+    """An entry is a function that our own loops call. The audit calls these, and the user's jitted ones."""
+    from_python = is_entry or is_jitted(function)
+    options = {"boundscheck": True, "forceinline": is_entry, "no_cpython_wrapper": not from_python}
+    return _OPTIONS | options | own_options(function)
+
+
+def own_options(function: Any) -> dict[str, Any]:
+    """Those of a user's `njit` that change what it computes. `fastmath` would hide a NaN from our checks."""
+    if not is_jitted(function):
+        return {}
+    return {
+        "locals": dict(function.locals),
+        "error_model": function.targetoptions.get("error_model", "python"),
+    }
+
+
+def fixed_signatures(function: Any) -> list[Any]:
+    return list(function.nopython_signatures) if has_fixed_signatures(function) else []
+
+
+def fix_signatures(helper: Helper | Dispatcher, source: Callable[..., Any]) -> None:
+    """Give a helper the types that the user gave its source, if any."""
+    dispatcher, first = (helper.dispatcher, [BLOCK]) if isinstance(helper, Helper) else (helper, [])
+    generator = numba.types.NumPyRandomGeneratorType
+    for signature in (signatures := fixed_signatures(source)):
+        arguments = (rng_type if isinstance(kind, generator) else kind for kind in signature.args)
+        try:
+            dispatcher.compile(signature.return_type(*first, *arguments))
+        except Exception as error:
+            raise NotCompilable(explain(source.__name__, error, dispatcher.py_func)) from error
+    if signatures:
+        dispatcher.disable_compile()
+
+
+def return_type(name: str, compiled: Dispatcher, *arguments: Any) -> Any:
+    """Compile an entry for the block and these types of argument."""
     try:
-        folded = compiled.get_call_template(arguments, {})[2]
+        folded = compiled.get_call_template((BLOCK, *arguments), {})[2]
         kind = compiled.overloads[tuple(folded)].signature.return_type
     except Exception as error:  # Numba's refusals have no common base class
         raise NotCompilable(explain(name, error, compiled.py_func)) from error
@@ -105,7 +123,7 @@ def explain(name: str, error: Exception, function: FunctionType) -> str:
     lines = [line.strip() for line in text.splitlines() if line.strip() and "nopython mode" not in line]
     cause = (lines or [type(error).__name__])[0][:160].rstrip(".:")
     if found := re.search(r"reflected list.*variable '(\w+)' in globals", text):
-        cause = f"`{found[1]}` is a list: make it a NumPy array or a tuple"
+        cause = f"`{found[1]}` is a list that Numba cannot read: make it a NumPy array"
     elif found := re.search(r"Untyped global name '(\w+)'.*<class 'dict'>", text):
         cause = f"`{found[1]}` is a dict of more than numbers and arrays: keep those in a dict of their own"
     places = [place for place in re.findall(r'File "([^"]+)", line (\d+)', text) if not _is_ours(place[0])]
@@ -124,52 +142,3 @@ def _check_is_library_function(name: str, function: Any) -> None:
             raise NotCompilable(f"{name} is a {type(function).__name__} object and not a plain function")
     elif not isinstance(function.__self__, ModuleType):
         raise NotCompilable(f"{name} is a method and not a plain function")
-
-
-def _passing_to(function: Any) -> Any:
-    return lambda *arguments: function(*arguments)
-
-
-def _own_options(value: Any) -> dict[str, Any]:
-    """Those of a user's `njit` that change what it computes. `fastmath` would hide a NaN from our checks."""
-    if not is_jitted(value):
-        return {}
-    return {"locals": dict(value.locals), "error_model": value.targetoptions.get("error_model", "python")}
-
-
-def _fixed_signatures(value: Any) -> list[Any]:
-    return list(value.nopython_signatures) if has_fixed_signatures(value) else []
-
-
-def _fix_signatures(name: str, helper: Any, signatures: list[Any]) -> None:
-    generator = numba.types.NumPyRandomGeneratorType
-    for signature in signatures:
-        arguments = (rng_type if isinstance(kind, generator) else kind for kind in signature.args)
-        try:
-            helper.compile(signature.return_type(*arguments))
-        except Exception as error:
-            raise NotCompilable(explain(name, error, helper.py_func)) from error
-    if signatures:
-        helper.disable_compile()
-
-
-def _frozen(value: Any, depth: int = 0) -> Any:
-    """What compiled code reads in place of a value. A function that would change it fails to compile."""
-    if value is math.sqrt:
-        return intrinsics.sqrt
-    if isinstance(value, np.ndarray | np.void):  # Numba keeps only the address of a large array
-        return copy.copy(value)
-    if type(value) in DICTS and 0 < len(value) <= LARGEST_DICT and depth < DEEPEST_DICT:
-        entries = {key: _frozen(entry, depth + 1) for key, entry in value.items()}
-        if all(map(_has_type, [*entries, *entries.values()])):
-            return FrozenDict(tuple(entries), tuple(entries.values()))
-    if type(value) is not list or not 0 < len(value) <= _LONGEST_TUPLE:
-        return value
-    kinds = set(map(type, value))
-    return tuple(map(float if len(kinds) > 1 else type(value[0]), value)) if kinds <= {int, float} else value
-
-
-def _has_type(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(map(_has_type, value))
-    return states.is_number(value) or states.is_array(value) or isinstance(value, str | FrozenDict | None)

@@ -1,13 +1,8 @@
-"""The machine code of one model and event: compiled once a process, and never kept on disk.
+"""The machine code of one model and event, which serves for all values of their parameters."""
 
-Numba's disk cache does not notice an edit in another file, so it could give an old model's answer.
-"""
-
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, TypeVar, get_type_hints
+from functools import partial
+from typing import Any, get_type_hints
 
 import numba
 from numba import types
@@ -16,13 +11,13 @@ from rarely.backends.dynamics import Dynamics
 from rarely.backends.loop import Primitives, Settings, Stages, build_loop
 from rarely.backends.numba import intrinsics, operations
 from rarely.backends.numba.calls import CompiledCalls, assign
-from rarely.backends.numba.functions import NotCompilable, explain, inline, return_type, translate
+from rarely.backends.numba.functions import NotCompilable, entry_point, inline, return_type
 from rarely.backends.numba.intrinsics import pointer
 from rarely.backends.numba.layout import Access, Layout
 from rarely.backends.numba.lockstep import build_lockstep
+from rarely.backends.numba.parameters import CompiledFunctions, Parameters, Values, compile_model, remembered
 from rarely.backends.numba.random import new_rng, rng_type, seed_rng
 from rarely.backends.numba.random.arguments import REAL
-from rarely.backends.references import fingerprint
 from rarely.models.transition import DrawCounts, Function
 
 _BYTES, _FLOATS, _INTEGERS, _KEY = (
@@ -35,54 +30,25 @@ _LOOP = (
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _INTEGERS]),
     types.Tuple([_INTEGERS, _INTEGERS, _BYTES, _FLOATS]),
 )
-_REMEMBERED = 256
 _LARGEST_SCRATCH = 2**16  # floats of drift, noise or rates, which live on a thread's stack
-_made: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.RLock()
-_Made = TypeVar("_Made")
 
 
-def remembered(key: Hashable, make: Callable[[], _Made]) -> _Made:
-    """Compile nothing twice; a refusal is remembered too."""
-    with _lock:
-        if key not in _made:
-            try:
-                _made[key] = make()
-            except NotCompilable as refusal:
-                _made[key] = refusal
-            if len(_made) > _REMEMBERED:
-                _made.popitem(last=False)
-        _made.move_to_end(key)
-        if isinstance(_made[key], NotCompilable):
-            raise _made[key]
-        return _made[key]
-
-
-def entry_point(name: str, function: Any, signature: tuple[Any, ...]) -> Any:
-    try:
-        return numba.njit(signature, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    except Exception as error:
-        raise NotCompilable(explain(name, error, function)) from error
-
-
-def kernels_for(dynamics: Dynamics) -> "Kernels":
+def kernels_for(dynamics: Dynamics, values: Values | None = None) -> tuple["Kernels", Parameters]:
     transition, is_vector = dynamics.transition, dynamics.vector is not None
     layout = replace(Layout.of(dynamics.vector if is_vector else dynamics.example), is_vector=is_vector)
-    key: Any = (
+    structure = (
         (type(transition), transition.structure, type(dynamics.example), layout),
         (dynamics.problem.sign, dynamics.bridged, dynamics.dwells),
-        tuple((name, fingerprint(function)) for name, function in dynamics.functions().items()),
     )
-    return remembered(key, lambda: Kernels(dynamics, layout))
+    return compile_model(dynamics.functions(), structure, partial(Kernels, dynamics, layout), values)
 
 
 class Kernels:
     """They serve every model with the same key. The plain loop is compiled at once, the rest on demand."""
 
-    def __init__(self, dynamics: Dynamics, layout: Layout) -> None:
-        self.functions = {name: translate(name, function) for name, function in dynamics.functions().items()}
+    def __init__(self, dynamics: Dynamics, layout: Layout, compiled: CompiledFunctions) -> None:
         self._dynamics = dynamics
-        self._compiled = {name: translation.compiled for name, translation in self.functions.items()}
+        self._compiled, self._open_block = compiled
         if dynamics.vector is None:
             layout = _settled(layout, self._compiled)
         elif max(dynamics.vector.size, *dynamics.transition.scratch) > _LARGEST_SCRATCH:
@@ -92,7 +58,7 @@ class Kernels:
         self._check_types()
         self._access = Access.of(layout, self._seen_as)
         self.loop = self._plain_loop(floors_rates=False)
-        self.start = self._start() if "start" in self.functions else None
+        self.start = self._start() if "start" in self._compiled else None
 
     def lockstep(self, draws: DrawCounts) -> Function:
         def make() -> Function:
@@ -108,20 +74,21 @@ class Kernels:
         """(states, times, answers, work, place): the second row of `answers` comes in as the memory."""
         make_room, load, _, lend, _ = self._access
 
-        def make() -> Function:
-            compiled = translate("potential", potential).compiled
-            return_type("potential", compiled, self._seen_as, types.float64, types.float64)
+        def build(compiled: CompiledFunctions) -> Function:
+            function, open_block = compiled.by_name["potential"], compiled.open_block
+            return_type("potential", function, self._seen_as, types.float64, types.float64)
 
-            def weigh(batch: Any, times: Any, answers: Any, work: Any, place: Any) -> None:
-                room = make_room(pointer(work))
+            def weigh(block: Any, batch: Any, times: Any, answers: Any, work: Any, place: Any) -> None:
+                parameters, room = open_block(pointer(block)), make_room(pointer(work))
                 for i in range(len(times)):
                     place[0] = i
                     x = lend(load(pointer(batch), i, room), room)
-                    answers[0, i], answers[1, i] = compiled(x, times[i], answers[1, i])
+                    answers[0, i], answers[1, i] = function(parameters, x, times[i], answers[1, i])
 
-            return entry_point("potential", weigh, (_BYTES, _FLOATS, _TABLE, _BYTES, _INTEGERS))
+            return entry_point("potential", weigh, (_BYTES, _BYTES, _FLOATS, _TABLE, _BYTES, _INTEGERS))
 
-        return remembered((self.layout, self._seen_as, fingerprint(potential)), make)
+        kernel, parameters = compile_model({"potential": potential}, (self.layout, self._seen_as), build)
+        return partial(kernel, parameters.block)
 
     def _check_types(self) -> None:
         dynamics = self._dynamics
@@ -143,6 +110,7 @@ class Kernels:
         room, load, store, _, _ = self._access
         return Primitives(
             pointers=intrinsics.pointers,
+            open_block=self._open_block,
             scratch=intrinsics.stack_vectors(self._dynamics.transition.scratch),
             room=room,
             load=load,
@@ -157,23 +125,24 @@ class Kernels:
     def _start(self) -> Function:
         (make_room, load, store, _, adopt), start = self._access, self._compiled["start"]
         size = 0 if self._dynamics.vector is None else self._dynamics.vector.size
-        new_scratch = intrinsics.stack_vectors((size,))
+        new_scratch, open_block = intrinsics.stack_vectors((size,)), self._open_block
         return_type("start", start, rng_type)
 
-        def draw(batch: Any, count: int, key: Any, work: Any) -> None:
+        def draw(block: Any, batch: Any, count: int, key: Any, work: Any) -> None:
+            parameters = open_block(pointer(block))
             room, (floats,), rng = make_room(pointer(work)), new_scratch(), new_rng()
             _seed(rng, pointer(key), 0)
             x = load(pointer(work), 0, room)
             for i in range(count):
                 if size:
-                    assign(floats, size, start(rng))
+                    assign(floats, size, start(parameters, rng))
                     for row in range(size):
                         x[row] = floats[row]
                 else:
-                    x = adopt(start(rng), room)
+                    x = adopt(start(parameters, rng), room)
                 store(pointer(batch), i, x)
 
-        return entry_point("start", draw, (_BYTES, types.int64, _KEY, _BYTES))
+        return entry_point("start", draw, (_BYTES, _BYTES, types.int64, _KEY, _BYTES))
 
 
 @inline

@@ -84,7 +84,7 @@ def _are_plain(rows: Any, count: int, horizon: float) -> bool:
 def build_lockstep(
     primitives: Primitives, stages: Stages, dynamics: Dynamics, layout: Layout, draws: DrawCounts
 ) -> Function:
-    pointers, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
+    pointers, open_block, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
     (step, observe, bridge), dwells, bridged = stages, dynamics.dwells, dynamics.bridged
     in_step_function, complaint = code_of(dynamics.transition.fault[0]), dynamics.transition.fault[1]
     stride, copy_state = layout.stride, intrinsics.copier(layout.stride)
@@ -106,7 +106,7 @@ def build_lockstep(
         low, high, stop = bounds[LOW], bounds[HIGH], min(bounds[UNTIL], horizon)
         noted, (lane_states, rows), (places,) = as_bytes(scene, NOTE_OFFSET), new_lanes(), new_places()
         xs, room, rng, noise, length = as_bytes(lane_states, 0), make_room(noted), new_rng(), new_noise(), 0
-        context = Context(parameters, constants, new_scratch(), settings.dt, 0.0, room, scene)
+        context = Context(open_block(parameters), constants, new_scratch(), settings.dt, 0.0, room, scene)
 
         while True:
             number = add(counters, NEXT_BLOCK, 1)

@@ -5,6 +5,8 @@ from typing import Any
 
 from numba.core import ir, types
 
+from rarely.backends.numba.rewriting import HelperType
+
 
 def negative_integer_power(compiled: Any, seen: frozenset[Any] = frozenset()) -> ir.Loc | None:
     """Where a compiled function, or a helper of it, raises an integer to a plainly negative integer."""
@@ -16,7 +18,9 @@ def negative_integer_power(compiled: Any, seen: frozenset[Any] = frozenset()) ->
                 continue
             if all(isinstance(kinds.get(side.name), types.Integer) for side in (value.lhs, value.rhs)):
                 return value.loc
-        helpers = {kind.dispatcher for kind in kinds.values() if isinstance(kind, types.Dispatcher)}
+        helpers = {
+            kind.dispatcher for kind in kinds.values() if isinstance(kind, types.Dispatcher | HelperType)
+        }
         for helper in helpers - seen:
             if place := negative_integer_power(helper, seen | helpers):
                 return place

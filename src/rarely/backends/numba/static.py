@@ -6,24 +6,25 @@ Nothing else is compiled for a model: the moves around the score are the package
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 from numba import from_dtype, types
 
 from rarely.backends.numba.failures import in_python
-from rarely.backends.numba.functions import NotCompilable, Translation, inline, return_type, translate
+from rarely.backends.numba.functions import Dispatcher, NotCompilable, entry_point, inline, return_type
 from rarely.backends.numba.intrinsics import peek, pointer, real
-from rarely.backends.numba.kernels import entry_point, remembered
+from rarely.backends.numba.parameters import CompiledFunctions, Values, compile_model
 from rarely.backends.numba.random import new_rng, rng_type, seed_rng
 from rarely.backends.numba.random.arguments import REAL
 from rarely.backends.numba.threads import on_threads
-from rarely.backends.references import fingerprint
 from rarely.errors import draw_error, model_error
 
 NUMBERS, DRAWS, MOVES = "numbers", "draws", "moves"
 _WORTH_A_THREAD = 300e-6  # seconds of work
 _PADDING = 16  # words, so that two threads never write to one cache line
+_BLOCK, _INTEGERS, _KEY = types.uint8[::1], types.int64[::1], types.uint64[::1]
 
 
 class CompiledCalls:
@@ -31,20 +32,24 @@ class CompiledCalls:
 
     mode = "compiled"
 
-    def __init__(self, name: str, function: Callable[..., Any], role: str, example: np.ndarray) -> None:
-        self._recipe = name, function, role, example
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        role: str,
+        example: np.ndarray,
+        values: Values | None = None,
+    ) -> None:
         self.name, self.role, self._dtype, self._size = name, role, example.dtype, example.size
-        build = {NUMBERS: _numbers_kernel, DRAWS: _draws_kernel, MOVES: _moves_kernel}[role]
-
-        def make() -> tuple[Translation, Any]:
-            translation = translate(name, function)
-            return translation, build(name, translation.compiled, from_dtype(example.dtype))
-
-        self.function, self._kernel = remembered((name, role, example.dtype, fingerprint(function)), make)
+        kernel = {NUMBERS: _numbers_kernel, DRAWS: _draws_kernel, MOVES: _moves_kernel}[role]
+        build = partial(kernel, name, from_dtype(example.dtype))
+        self._kernel, parameters = compile_model({name: function}, (role, example.dtype), build, values)
+        self.function, self._block = parameters.functions[name], parameters.block
+        self._arguments = name, function, role, example, parameters.values
         self._seconds_a_row = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CompiledCalls, self._recipe
+        return CompiledCalls, self._arguments
 
     def numbers(self, x: np.ndarray, halt: np.ndarray, threads: int = 1) -> np.ndarray:
         x, values, began = np.ascontiguousarray(x, self._dtype), np.zeros(len(x)), time.perf_counter()
@@ -66,24 +71,24 @@ class CompiledCalls:
     def draws(self, count: int, key: np.ndarray) -> np.ndarray:
         drawn = np.empty((count, self._size), self._dtype)
         try:
-            self._kernel(drawn, key)
+            self._kernel(self._block, drawn, key)
         except Exception as error:
             cause = in_python(error, self.function, (), takes_rng=True) or error
             raise draw_error(self.name, cause) from cause
         return drawn
 
     def moves(self, x: np.ndarray, key: np.ndarray) -> np.ndarray:
-        moved, place = x.copy(), np.zeros(1, np.int64)
+        x_next, place = x.copy(), np.zeros(1, np.int64)
         try:
-            self._kernel(moved, key, place)
+            self._kernel(self._block, x_next, key, place)
         except Exception as error:
             self._explain(error, x[place[0]])
-        return moved
+        return x_next
 
     def _fill(self, values: np.ndarray, x: np.ndarray, halt: np.ndarray) -> None:
         row, place = np.empty(self._size + _PADDING, self._dtype), np.empty(_PADDING, np.int64)
         try:
-            if not self._kernel(x, values, row[: self._size], place, halt):
+            if not self._kernel(self._block, x, values, row[: self._size], place, halt):
                 raise ValueError("it returned NaN")
         except Exception as error:
             self._explain(error, x[place[0]])
@@ -93,52 +98,64 @@ class CompiledCalls:
         raise model_error(self.name, cause, x) from cause
 
 
-def _numbers_kernel(name: str, function: Any, kind: Any) -> Any:
+def _numbers_kernel(name: str, kind: types.Type, compiled: CompiledFunctions) -> Dispatcher:
+    function, open_block = compiled.by_name[name], compiled.open_block
     if not isinstance(returned := return_type(name, function, kind[::1]), REAL):
         raise NotCompilable(f"{name} returns {returned} and not one real number")
 
-    def fill(x: Any, values: Any, row: Any, place: Any, halt: Any) -> bool:
+    def fill(
+        block: np.ndarray,
+        x: np.ndarray,
+        values: np.ndarray,
+        row: np.ndarray,
+        place: np.ndarray,
+        halt: np.ndarray,
+    ) -> bool:
+        parameters = open_block(pointer(block))
         for i in range(len(x)):
             if peek(pointer(halt), 0):
                 break
             place[0] = i
             for j in range(len(row)):
                 row[j] = x[i, j]
-            values[i] = real(function(row))
+            values[i] = real(function(parameters, row))
             if np.isnan(values[i]):
                 return False
         return True
 
-    integers = types.int64[::1]
-    return entry_point(name, fill, (kind[:, ::1], types.float64[::1], kind[::1], integers, integers))
+    return entry_point(
+        name, fill, (_BLOCK, kind[:, ::1], types.float64[::1], kind[::1], _INTEGERS, _INTEGERS)
+    )
 
 
-def _draws_kernel(name: str, function: Any, kind: Any) -> Any:
+def _draws_kernel(name: str, kind: types.Type, compiled: CompiledFunctions) -> Dispatcher:
+    function, open_block = compiled.by_name[name], compiled.open_block
     store = _storer(name, return_type(name, function, rng_type), kind)
 
-    def fill(drawn: Any, key: Any) -> None:
-        rng = new_rng()
+    def fill(block: np.ndarray, drawn: np.ndarray, key: np.ndarray) -> None:
+        parameters, rng = open_block(pointer(block)), new_rng()
         seed_rng(rng, key[0], key[1], 0)
         for i in range(len(drawn)):
-            store(drawn[i], function(rng))
+            store(drawn[i], function(parameters, rng))
 
-    return entry_point(name, fill, (kind[:, ::1], types.uint64[::1]))
+    return entry_point(name, fill, (_BLOCK, kind[:, ::1], _KEY))
 
 
-def _moves_kernel(name: str, function: Any, kind: Any) -> Any:
+def _moves_kernel(name: str, kind: types.Type, compiled: CompiledFunctions) -> Dispatcher:
+    function, open_block = compiled.by_name[name], compiled.open_block
     store = _storer(name, return_type(name, function, kind[::1], rng_type), kind)
 
-    def move(x: Any, key: Any, place: Any) -> None:
-        rng = new_rng()
+    def move(block: np.ndarray, x: np.ndarray, key: np.ndarray, place: np.ndarray) -> None:
+        parameters, rng = open_block(pointer(block)), new_rng()
         seed_rng(rng, key[0], key[1], 0)
         for i in range(len(x)):
             place[0] = i
-            store(x[i], function(x[i], rng))
+            store(x[i], function(parameters, x[i], rng))
 
-    return entry_point(name, move, (kind[:, ::1], types.uint64[::1], types.int64[::1]))
+    return entry_point(name, move, (_BLOCK, kind[:, ::1], _KEY, _INTEGERS))
 
 
-def _storer(name: str, returned: Any, kind: Any) -> Any:
+def _storer(name: str, returned: types.Type, kind: types.Type) -> Dispatcher:
     """(row, value): copy what a function returned, be it a number or a vector."""
     is_number = isinstance(returned, REAL)
     entry = returned if is_number else getattr(returned, "dtype", None)
@@ -147,7 +164,7 @@ def _storer(name: str, returned: Any, kind: Any) -> Any:
     if isinstance(entry, types.Float) and isinstance(kind, types.Integer):
         raise NotCompilable(f"{name} returns floats where the inputs are integers")
 
-    def store_vector(row: Any, value: Any) -> None:
+    def store_vector(row: np.ndarray, value: Any) -> None:
         if len(value) != len(row):
             raise ValueError("it returned a vector of another length than that of the inputs")
         for j in range(len(row)):

@@ -1,55 +1,63 @@
-"""Twins of a user's function: the same code, with its helpers and constants replaced by stand-ins."""
+"""Twins of a user's function: the same code, with what it reads from outside replaced by stand-ins."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
-from rarely.backends.references import references, users_function
-
-Wrap = Callable[[Any, FunctionType], Any]  # (the user's helper, its twin) -> what callers get
+from rarely.backends.references import Path, defaults, named, references, users_function
 
 
-def twin_of(value: Any, wrap: Wrap, constant: Callable[[Any], Any] = lambda value: value) -> Any:
-    """`wrap` of the twin of a function. Each helper that it reaches is treated alike, and only once."""
-    done: dict[Any, Any] = {}
+def blank_twin(function: FunctionType) -> FunctionType:
+    """It is filled afterwards, because its helpers may call it back."""
+    cells = tuple(CellType() for _ in function.__code__.co_freevars)
+    twin = FunctionType(function.__code__, dict(function.__globals__), function.__name__, None, cells)
+    twin.__qualname__ = function.__qualname__
+    return twin
+
+
+def set_defaults(twin: FunctionType, stand_ins: Mapping[str, Any]) -> None:
+    positional = twin.__code__.co_varnames[: twin.__code__.co_argcount]
+    twin.__defaults__ = tuple(stand_ins[name] for name in positional if name in stand_ins) or None
+    twin.__kwdefaults__ = {name: value for name, value in stand_ins.items() if name not in positional} or None
+
+
+def fill_twin(twin: FunctionType, function: FunctionType, stand_ins: Mapping[Path, Any]) -> None:
+    """Make the twin read these values, where the function reads those of its `references`."""
+    cells = dict(zip(twin.__code__.co_freevars, twin.__closure__ or (), strict=True))
+    outside: dict[str, Any] = {}
+    for (name, *attributes), value in sorted(stand_ins.items(), key=lambda item: len(item[0])):
+        module = (outside.get(name) or named(function, name)) if attributes else None
+        outside[name] = _replaced(module, attributes, value)
+    for name, value in outside.items():
+        if name in cells:
+            cells[name].cell_contents = value
+        else:
+            twin.__globals__[name] = value
+
+
+def twin_of(value: Any, replacements: Mapping[Any, Any]) -> Any:
+    """A twin that calls twins of its helpers, but for those that have replacements."""
+    done = dict(replacements)
 
     def stand_in(value: Any) -> Any:
         if (function := users_function(value)) is None:
-            return constant(value)
+            return value
         if value not in done:
-            cells = {name: CellType() for name in function.__code__.co_freevars}
-            twin = FunctionType(
-                function.__code__, dict(function.__globals__), function.__name__, None, tuple(cells.values())
-            )
-            twin.__defaults__, twin.__kwdefaults__ = function.__defaults__, function.__kwdefaults__
-            twin.__qualname__ = function.__qualname__
-            done[value] = wrap(value, twin)  # before its helpers, which may call it back
-            for name, found in _outside(function, stand_in).items():
-                if name in cells:
-                    cells[name].cell_contents = found
-                else:
-                    twin.__globals__[name] = found
+            done[value] = twin = blank_twin(function)
+            set_defaults(twin, {name: stand_in(one) for name, one in defaults(function).items()})
+            fill_twin(twin, function, {path: stand_in(one) for path, one in references(function).items()})
         return done[value]
 
     return stand_in(value)
-
-
-def _outside(function: FunctionType, stand_in: Callable[[Any], Any]) -> dict[str, Any]:
-    """What each global and free variable of a function is to hold in its twin."""
-    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-    outside: dict[str, Any] = {}
-    for (name, *attributes), found in references(function).items():
-        root = outside.get(name, cells[name].cell_contents if name in cells else function.__globals__[name])
-        other = stand_in(found)
-        outside[name] = root if other is found else _replaced(root, attributes, other)
-    return outside
 
 
 def _replaced(module: Any, attributes: list[str], value: Any) -> Any:
     """A stand-in for a module, with one (dotted) attribute changed."""
     if not attributes:
         return value
+    old = getattr(module, attributes[0])
+    if (new := _replaced(old, attributes[1:], value)) is old:
+        return module
     twin = ModuleType(module.__name__)
-    vars(twin).update(vars(module))
-    setattr(twin, attributes[0], _replaced(getattr(module, attributes[0]), attributes[1:], value))
+    vars(twin).update(vars(module), **{attributes[0]: new})
     return twin

@@ -107,6 +107,7 @@ class PythonBackend(InterpretedBackend):
 
         return Primitives(
             pointers=tuple,
+            open_block=lambda parameters: None,
             scratch=lambda: [np.zeros(length) if calls.in_arrays else [0.0] * length for length in lengths],
             room=lambda noted: None,
             load=load,

@@ -1,12 +1,14 @@
-"""A dict of numbers that compiled code can read. Numba takes no dict from a global or a closure."""
+"""Lists and dicts in a form that compiled code can read. Numba takes neither from a global or a closure."""
 
 import operator
 from collections import OrderedDict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import lower_constant
@@ -20,8 +22,11 @@ from numba.extending import (
 )
 
 from rarely.backends.numba import intrinsics
+from rarely.models import states
 
-DICTS = (dict, OrderedDict, MappingProxyType)  # a defaultdict changes as it is read
+_DICTS = (dict, OrderedDict, MappingProxyType)  # a defaultdict changes as it is read
+_LONGEST = 1000  # Numba takes no longer tuple
+_DEEPEST = 8  # a list or a dict may hold itself
 _INLINE: dict[str, Any] = {"jit_options": {"forceinline": True}, "strict": False}
 
 
@@ -29,6 +34,47 @@ _INLINE: dict[str, Any] = {"jit_options": {"forceinline": True}, "strict": False
 class FrozenDict:
     keys: tuple[Any, ...]
     entries: tuple[Any, ...]
+
+
+def frozen(value: Any, depth: int = 0) -> Any:
+    """With lists as tuples and dicts as `FrozenDict`s. A function that changes one will not compile."""
+    if isinstance(value, tuple):
+        return _like(value, [frozen(part, depth) for part in value])
+    if type(value) not in (list, *_DICTS) or not 0 < len(value) <= _LONGEST or depth == _DEEPEST:
+        return value
+    if type(value) is list:
+        is_mixed = set(map(type, value)) == {int, float}
+        entries = tuple(float(entry) if is_mixed else frozen(entry, depth + 1) for entry in value)
+        return entries if all(map(_has_type, leaves(entries))) else value
+    table = FrozenDict(tuple(value), tuple(frozen(entry, depth + 1) for entry in value.values()))
+    return table if all(map(_has_type, leaves((table.keys, table)))) else value
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    """All that nested tuples and frozen dicts hold."""
+    if isinstance(value, tuple | FrozenDict):
+        for part in value if isinstance(value, tuple) else value.entries:
+            yield from leaves(part)
+    else:
+        yield value
+
+
+def with_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
+    """The same tuples and frozen dicts, with `change(leaf)` for each of their `leaves`."""
+    if isinstance(value, FrozenDict):
+        return FrozenDict(value.keys, with_leaves(value.entries, change))
+    if isinstance(value, tuple):
+        return _like(value, [with_leaves(part, change) for part in value])
+    return change(value)
+
+
+def _like(example: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
+    """A named tuple's own constructor might check or convert its fields."""
+    return tuple.__new__(type(example) if hasattr(example, "_fields") else tuple, parts)
+
+
+def _has_type(value: Any) -> bool:
+    return states.is_number(value) or states.is_array(value) or isinstance(value, str | np.void | None)
 
 
 class FrozenDictType(types.Type):
