@@ -9,8 +9,8 @@ from scipy import stats
 from statistics_help import assert_right
 
 import rarely
+from rarely.backends.measure import ChangeOfMeasure
 from rarely.backends.numba import lockstep
-from rarely.backends.protocol import Tempering
 from rarely.events import lower
 from rarely.factory import EngineFactory
 
@@ -112,7 +112,7 @@ def test_antithetic_particles_move_oppositely():
 @pytest.mark.parametrize("antithetic", [False, True])
 def test_tempered_steps_are_weighted_back_to_their_own_law(step, law, antithetic):
     engine = factory_for(rarely.Endpoint(rarely.Markov(step, 0.0), above=9, time=2), 1).engine(0, 0)
-    hot = engine.advance(engine.start(50 * MANY), tempering=Tempering(5.0, 34.0), antithetic=antithetic)
+    hot = engine.advance(engine.start(50 * MANY), measure=ChangeOfMeasure(5.0, 34.0), antithetic=antithetic)
     for chance in (1.0, 0.5, 1e-3, 1e-7):
         terms = (np.exp(hot.log_ratio) * (hot.states >= law.isf(chance))).reshape(-1, 2).mean(axis=1)
         assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.1 * chance
@@ -121,9 +121,15 @@ def test_tempered_steps_are_weighted_back_to_their_own_law(step, law, antithetic
 def test_tempering_stops_at_its_limit_and_stays_unbiased():
     event = rarely.Endpoint(rarely.Markov(lambda x, t, rng: rng.standard_normal(), 0.0), above=9, time=1)
     engine = factory_for(event, 1).engine(0, 0)
-    assert 6.4 < abs(engine.advance(engine.start(MANY), tempering=Tempering(30.0, 21.0)).states).max() < 6.5
-    for tempering in (Tempering(3.0, 2.0), Tempering(3.0, 5.0, 4.0), Tempering(6.0, 40.0, 12.0)):
-        hot = engine.advance(engine.start(50 * MANY), tempering=tempering)
+    assert (
+        6.4 < abs(engine.advance(engine.start(MANY), measure=ChangeOfMeasure(30.0, 21.0)).states).max() < 6.5
+    )
+    for measure in (
+        ChangeOfMeasure(3.0, 2.0),
+        ChangeOfMeasure(3.0, 5.0, 4.0),
+        ChangeOfMeasure(6.0, 40.0, 12.0),
+    ):
+        hot = engine.advance(engine.start(50 * MANY), measure=measure)
         for chance in (1.0, 0.3, 0.01):
             terms = np.exp(hot.log_ratio) * (abs(hot.states) >= stats.norm.isf(chance / 2))
             assert abs(terms.mean() - chance) < 4 * stats.sem(terms) < 0.05 * chance

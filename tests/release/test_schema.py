@@ -91,7 +91,7 @@ def new_names(trees):
     classes = {node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)}
     stored = {layout.kind.__name__ for layout in [*LAYOUTS, *schema.PRIVATE_DESCRIPTIONS.values()]}
     classes = (
-        (classes & (stored | {"Propagation", "Tempering", "Observers", "Method", "Doubt"}))
+        (classes & (stored | {"Propagation", "ChangeOfMeasure", "Observers", "Method", "Doubt"}))
         - public
         - imported
     )

@@ -8,18 +8,9 @@ import math
 from typing import Any, NamedTuple
 
 from rarely.backends.dynamics import Dynamics
+from rarely.backends.measure import ChangeOfMeasure
 from rarely.backends.particles import CLOCK, GUIDE, LARGEST, LOG_RATIO, SCORE, TALLY
-from rarely.backends.protocol import (
-    FINISHED,
-    HALTED,
-    HIGH,
-    LOW,
-    TOO_LONG,
-    TRACE_FULL,
-    UNTIL,
-    Propagation,
-    Tempering,
-)
+from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
 from rarely.models.transition import Calls, Context, Function, Number, Operations, State
 
 # The counters that all threads of a propagation share.
@@ -34,7 +25,7 @@ def code_of(function: str) -> float:
 
 
 class Settings(NamedTuple):
-    """The numbers of a `Propagation`, in a form that compiled code can take."""
+    """The numbers of a `Propagation`, as the loops read them."""
 
     sources: int  # particles that the parents are among
     parents: int
@@ -55,17 +46,17 @@ class Settings(NamedTuple):
     heeds_before: bool
     antithetic: bool
     in_step: bool
-    tempering: Tempering
 
-    @classmethod
-    def of(cls, request: Propagation, trace_room: int, dt: float) -> "Settings":
-        return cls(
-            len(request.source), len(request.parents), request.bounds.shape[1], request.records, trace_room,
-            request.block, request.first_block, min(request.steps, request.max_steps), request.steps,
-            request.allowance, request.target, request.floor, request.horizon, request.dwell_from,
-            request.unguided_from, dt, request.heeds_before, request.antithetic, request.in_step,
-            request.tempering,
-        )  # fmt: skip
+
+def numbers_of(request: Propagation, trace_room: int, dt: float) -> tuple[Any, ...]:
+    """`Settings` and the change of measure as plain tuples, which Numba takes in a tenth of the time."""
+    settings = (
+        len(request.source), len(request.parents), request.bounds.shape[1], request.records, trace_room,
+        request.block, request.first_block, min(request.steps, request.max_steps), request.steps,
+        request.allowance, request.target, request.floor, request.horizon, request.dwell_from,
+        request.unguided_from, dt, request.heeds_before, request.antithetic, request.in_step,
+    )  # fmt: skip
+    return settings, tuple(request.measure)
 
 
 class Primitives(NamedTuple):
@@ -80,6 +71,8 @@ class Primitives(NamedTuple):
     note: Function  # (noted, x): leave the state where an error message can find it
     new_rng: Function  # () -> a generator
     seed: Function  # (rng, key, block)
+    change_measure: Function  # (rng, measure), after each seeding
+    take_log_ratio: Function  # (rng) -> that of the draws since it was last asked
     add: Function  # (counters, i, amount) -> the counter as it was, safely among threads
     peek: Function  # (flags, i) -> the flag as it is now, though another thread may set it
 
@@ -132,11 +125,13 @@ def _observer(dynamics: Dynamics, xp: Operations, calls: Calls) -> Function:
 
 def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function:
     """`buffers` holds the request's arrays and those for the answer, and `own` those of one thread."""
-    pointers, open_block, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
+    pointers, open_block, new_scratch, make_room, load, store, note, new_rng, seed = primitives[:9]
+    change_measure, take_log_ratio, add, peek = primitives[9:]
     step, observe, bridge = stages
     bridged = bridge is not None
 
-    def loop(settings: Settings, buffers: Any, trace: Any, own: Any) -> int:
+    def loop(numbers: Any, buffers: Any, trace: Any, own: Any) -> int:
+        settings, measure = Settings(*numbers[0]), ChangeOfMeasure(*numbers[1])
         states, table, parents, bounds, key, out_states, out, parameters, constants = pointers(buffers)
         trace_states, passed, previous, ends = pointers(trace)
         counters, halt, noted, scene = pointers(own)
@@ -148,7 +143,9 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
         )
         block, trace_room, horizon = settings.block, settings.trace_room, settings.horizon
         room, rng, slots, length = make_room(noted), new_rng(), count * records, 0
-        context = Context(open_block(parameters), constants, new_scratch(), settings.dt, 0.0, room, scene)
+        block_of_parameters, least_rate = open_block(parameters), measure.least_rate
+        context = Context(block_of_parameters, constants, new_scratch(), settings.dt, least_rate, room, scene)
+        changes_draws = measure.temperature > 1 or measure.tails > 0
 
         while True:
             number = add(counters, NEXT_BLOCK, 1)
@@ -156,6 +153,8 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
                 counters[TRACE_LENGTH] = length
                 return FINISHED
             seed(rng, key, settings.first_block + number)
+            if changes_draws:
+                change_measure(rng, measure)
             calls, spare = 0, settings.allowance - peek(counters, CALLS)
 
             for i in range(number * block, min(count, (number + 1) * block)):
@@ -210,6 +209,8 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
                         if guide == -math.inf:  # nothing descends from the rest of a failed path
                             link, length = kept_link, kept_length
                         ends[slot] = link
+                    if changes_draws:
+                        log_ratio += take_log_ratio(rng)
                     store(out_states, slot, x)
                     out[CLOCK * slots + slot], out[SCORE * slots + slot] = clock, score
                     out[GUIDE * slots + slot], out[TALLY * slots + slot] = guide, tally

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarely.backends.dynamics import Dynamics
+from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.backends.particles import Particles
 
 LOW, HIGH, UNTIL = range(3)
@@ -18,17 +19,6 @@ NO_LIMIT = 2**62
 
 # How a leg can end before its particles have stopped.
 FINISHED, HALTED, TOO_LONG, TRACE_FULL = range(4)
-
-
-class Tempering(NamedTuple):
-    """How much wider normals and exponentials are drawn, in variance and in mean."""
-
-    temperature: float = 1.0
-    hottest: float = np.inf  # no draw is made less likely than about exp(-hottest)
-    one_in: float = 1.0  # a whole number; the others are left as they are
-
-
-UNTEMPERED = Tempering()
 
 
 @dataclass
@@ -50,7 +40,7 @@ class Propagation:
     unguided_from: float = np.inf  # the clock of the event's end, where a guide need not be defined
     heeds_before: bool = True  # False lets particles pass through the set of a predicate `before`
     antithetic: bool = False  # may neighbours get opposite random numbers? Each keeps its own law
-    tempering: Tempering = UNTEMPERED  # may the random numbers be drawn wider, and weighted back?
+    measure: ChangeOfMeasure = UNCHANGED  # may the random numbers be drawn wider, and weighted back?
     in_step: bool = False  # a promise that all the parents are undecided, and have one clock
     allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
     traced: bool = False
@@ -125,7 +115,7 @@ class DynamicBackend(Backend):
     example: Any  # a start, as the user wrote it
     max_steps: int  # the default limit on the length of a path
     tempered_normals = (
-        0  # how many a step draws that heed `Propagation.tempering`; an exponential counts as two
+        0  # how many a step draws that heed `Propagation.measure`; an exponential counts as two
     )
 
     def block_size(self, count: int) -> int:

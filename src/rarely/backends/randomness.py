@@ -30,16 +30,16 @@ class BlockStreams:
 
     def __init__(self, key: np.ndarray, shared: GlobalStreams | None) -> None:
         self._key, self._shared = int(key[0]) << 64 | int(key[1]), shared
-        self._bits = np.random.PCG64DXSM(0)
-        self._state: Any = self._bits.state
-        self.rng = np.random.Generator(self._bits)
+        self.bits = np.random.PCG64DXSM(0)
+        self._state: Any = self.bits.state
+        self.rng = np.random.Generator(self.bits)
 
     def enter(self, block: int) -> np.random.Generator:
         mixed = (self._key + block) * _ODD & _MASK
         mixed = (mixed ^ mixed >> 64) * _ODD & _MASK
         mixed = (mixed ^ mixed >> 64) * _ODD & _MASK
         self._state["state"] = {"state": mixed, "inc": self._key | 1}
-        self._bits.state = self._state
+        self.bits.state = self._state
         if self._shared is not None:
             self._shared.seed(mixed)
         return self.rng

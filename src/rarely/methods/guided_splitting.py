@@ -24,7 +24,7 @@ from itertools import repeat
 import numpy as np
 
 from rarely import checks, jit
-from rarely.backends.protocol import Tempering
+from rarely.backends.measure import ChangeOfMeasure
 from rarely.methods.learned_guide import MOST_KNOTS, LearnedGuide, log_committors_and_bins
 from rarely.methods.method import Method
 from rarely.problem import Kind, Problem
@@ -152,16 +152,16 @@ class GuidedSplitting(Method):
         )
 
     def _schedule(self, selector: "_Selector", horizon: float) -> Iterator[Stage]:
-        slices = zip(self.guides, self.efforts or repeat(1.0), self._temperings(horizon), strict=False)
+        slices = zip(self.guides, self.efforts or repeat(1.0), self._measures(horizon), strict=False)
         ends = (*(self.clocks or ())[1:], math.inf)
-        for (guide, effort, tempering), end in zip(slices, ends, strict=True):
+        for (guide, effort, measure), end in zip(slices, ends, strict=True):
             resampler = partial(selector.select, guide, effort)
             if self.steps is None:
-                yield Stage(resampler, until=end, antithetic=True, tempering=tempering)
+                yield Stage(resampler, until=end, antithetic=True, measure=measure)
             else:
-                yield from repeat(Stage(resampler, steps=self.steps, antithetic=True, tempering=tempering))
+                yield from repeat(Stage(resampler, steps=self.steps, antithetic=True, measure=measure))
 
-    def _temperings(self, horizon: float) -> list[Tempering]:
+    def _measures(self, horizon: float) -> list[ChangeOfMeasure]:
         """One long draw may make the event in any slice, and the runs must not see only those of some.
 
         So the slices at temperature 1 still temper a few of their draws.
@@ -170,9 +170,9 @@ class GuidedSplitting(Method):
         spans = [self.steps or 1] if self.clocks is None else np.diff(self.clocks, append=horizon)
         top = max(temperatures)
         return [
-            Tempering(temperature, hottest)
+            ChangeOfMeasure(temperature, hottest)
             if temperature > 1
-            else Tempering(top, hottest, 4.0 * math.ceil(span))
+            else ChangeOfMeasure(top, hottest, 4.0 * math.ceil(span))
             for temperature, span in zip(temperatures, spans, strict=True)
         ]
 

@@ -7,17 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.backends.particles import LARGEST, Particles
-from rarely.backends.protocol import (
-    HALTED,
-    NO_LIMIT,
-    TOO_LONG,
-    UNTEMPERED,
-    DynamicBackend,
-    Propagated,
-    Propagation,
-    Tempering,
-)
+from rarely.backends.protocol import HALTED, NO_LIMIT, TOO_LONG, DynamicBackend, Propagated, Propagation
 from rarely.errors import ModelError, PathTooLong, WorkStopped, brief
 from rarely.models import states
 from rarely.problem import DynamicProblem, Kind
@@ -144,7 +136,7 @@ class Engine(BaseEngine):
         records: int = 1,
         heeds_before: bool = True,
         antithetic: bool = False,
-        tempering: Tempering = UNTEMPERED,
+        measure: ChangeOfMeasure = UNCHANGED,
     ) -> Particles:
         """Move a copy of each parent (by default, of each particle) until it has reason to stop.
 
@@ -161,7 +153,7 @@ class Engine(BaseEngine):
         self._in_step = self._in_step and bounds.shape[1] == 1 and (low, high) == (-math.inf, math.inf)
         moved = self._propagate(
             particles, parents, bounds, steps=steps, records=records, heeds_before=heeds_before,
-            antithetic=antithetic, tempering=tempering, in_step=self._in_step, traced=self.paths > 0,
+            antithetic=antithetic, measure=measure, in_step=self._in_step, traced=self.paths > 0,
         )  # fmt: skip
         if moved.trace is None or particles.nodes is None:
             return moved.particles

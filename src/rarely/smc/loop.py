@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rarely import jit
-from rarely.backends.protocol import NO_LIMIT, UNTEMPERED, Tempering
+from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
+from rarely.backends.protocol import NO_LIMIT
 from rarely.problem import Kind
 from rarely.smc.engine import Engine
 from rarely.smc.observers import Observers
@@ -31,7 +32,7 @@ class Stage(NamedTuple):
     until: float = math.inf
     steps: int = NO_LIMIT
     antithetic: bool = False
-    tempering: Tempering = UNTEMPERED
+    measure: ChangeOfMeasure = UNCHANGED
 
 
 def run_stages(
@@ -54,7 +55,7 @@ def run_stages(
     if not count_at_end:
         observers.tail.follow_maxima(population, _TAIL_SAMPLE)
         _count_hits(population, observers)
-    for resampler, high, until, steps, antithetic, tempering in schedule:
+    for resampler, high, until, steps, antithetic, measure in schedule:
         if steps_made > engine.max_steps:
             raise engine.too_long()
         steps_made += steps if steps < NO_LIMIT else 0
@@ -63,7 +64,7 @@ def run_stages(
             return
         source = population.particles
         population.particles = engine.advance(
-            source, ancestors, high=high, until=until, steps=steps, antithetic=antithetic, tempering=tempering
+            source, ancestors, high=high, until=until, steps=steps, antithetic=antithetic, measure=measure
         )
         if likelihood_ratios:
             population.log_weights += population.particles.log_ratio

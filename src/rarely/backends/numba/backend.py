@@ -11,7 +11,7 @@ import numpy as np
 
 from rarely.backends import loop
 from rarely.backends.dynamics import Dynamics
-from rarely.backends.loop import DOING, FUNCTIONS, WHEN, Settings
+from rarely.backends.loop import DOING, FUNCTIONS, WHEN, numbers_of
 from rarely.backends.numba.failures import in_python
 from rarely.backends.numba.functions import NotCompilable
 from rarely.backends.numba.kernels import kernels_for
@@ -157,15 +157,17 @@ class CompiledBackend(DynamicBackend):
             self.parameters.block,
             self._constants,
         )
-        settings = Settings.of(request, len(trace[2]), self.dynamics.problem.dt)
+        numbers = numbers_of(request, len(trace[2]), self.dynamics.problem.dt)
         counters = np.zeros(loop.COUNTERS, np.int64)
         kernel = (suits_lanes(request) and self.lockstep) or self.kernels.loop
+        if request.measure.least_rate and self.dynamics.problem.continuous_time:
+            kernel = self.kernels.floored_loop()
 
         def work() -> tuple[int, np.ndarray, np.ndarray]:
             memory = np.empty(NOTE_OFFSET + self._work_bytes, np.uint8)
             scene, noted = memory[:NOTE_OFFSET].view(float), memory[NOTE_OFFSET:]
             try:
-                ending = kernel(settings, buffers, trace, (counters, halt, noted, scene))
+                ending = kernel(numbers, buffers, trace, (counters, halt, noted, scene))
             except Exception as error:
                 counters[loop.ABANDONED] = 1
                 particle = Particles.unseen(self._noted(noted))

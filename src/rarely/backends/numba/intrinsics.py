@@ -100,6 +100,14 @@ def as_bytes(_: Any, start: Any, offset: Any) -> Any:
     return types.CPointer(types.uint8)(start, types.int64), emit
 
 
+@intrinsic
+def as_floats(_: Any, words: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(words, types.int64), emit
+
+
 def copier(stride: int) -> Any:
     """(bytes, i, other bytes, j): copy the j-th state there to the i-th place here."""
 

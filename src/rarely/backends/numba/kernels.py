@@ -9,6 +9,7 @@ from numba import types
 
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.loop import Primitives, Settings, Stages, build_loop
+from rarely.backends.measure import UNCHANGED
 from rarely.backends.numba import intrinsics, operations
 from rarely.backends.numba.calls import CompiledCalls, assign
 from rarely.backends.numba.functions import NotCompilable, entry_point, inline, return_type
@@ -18,6 +19,7 @@ from rarely.backends.numba.lockstep import build_lockstep
 from rarely.backends.numba.parameters import CompiledFunctions, Parameters, Values, compile_model, remembered
 from rarely.backends.numba.random import new_rng, rng_type, seed_rng
 from rarely.backends.numba.random.arguments import REAL
+from rarely.backends.numba.random.generator import change_measure, take_log_ratio
 from rarely.models.transition import DrawCounts, Function
 
 _BYTES, _FLOATS, _INTEGERS, _KEY = (
@@ -25,7 +27,7 @@ _BYTES, _FLOATS, _INTEGERS, _KEY = (
 )
 _TABLE = types.float64[:, ::1]
 _LOOP = (
-    numba.typeof(Settings(*(kind() for kind in get_type_hints(Settings).values()))),
+    numba.typeof((tuple(kind() for kind in get_type_hints(Settings).values()), tuple(UNCHANGED))),
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _TABLE, _KEY, _BYTES, _TABLE, _BYTES, _FLOATS]),
     types.Tuple([_BYTES, _TABLE, _INTEGERS, _INTEGERS]),
     types.Tuple([_INTEGERS, _INTEGERS, _BYTES, _FLOATS]),
@@ -59,6 +61,10 @@ class Kernels:
         self._access = Access.of(layout, self._seen_as)
         self.loop = self._plain_loop(floors_rates=False)
         self.start = self._start() if "start" in self._compiled else None
+
+    def floored_loop(self) -> Function:
+        """The plain loop, for a Jump whose rates have a floor."""
+        return remembered((self, "floored"), lambda: self._plain_loop(floors_rates=True))
 
     def lockstep(self, draws: DrawCounts) -> Function:
         def make() -> Function:
@@ -118,6 +124,8 @@ class Kernels:
             note=numba.njit(inline="always")(lambda noted, x: store(noted, 0, x)),
             new_rng=new_rng,
             seed=_seed,
+            change_measure=change_measure,
+            take_log_ratio=take_log_ratio,
             add=intrinsics.add,
             peek=intrinsics.peek,
         )

@@ -24,6 +24,7 @@ from rarely.backends.loop import (
     Stages,
     code_of,
 )
+from rarely.backends.measure import ChangeOfMeasure
 from rarely.backends.numba import intrinsics
 from rarely.backends.numba.functions import inline
 from rarely.backends.numba.intrinsics import as_bytes, copy_bytes, holds_nan, shifted
@@ -56,10 +57,10 @@ def draws_in_lanes(dynamics: Dynamics, layout: Layout) -> DrawCounts | None:
 
 
 def suits_lanes(request: Propagation) -> bool:
-    """It must have one window for all, no records, and particles that have been looked at."""
-    count, columns = request.shape
-    alike = request.records == 1 and columns == 1
-    wanted = count >= WORTH_COMPILING or request.tempering.temperature > 1
+    """It needs one window for all, no records, particles that are scored, and no change but tempering."""
+    (count, columns), measure = request.shape, request.measure
+    alike = request.records == 1 and columns == 1 and not (measure.tails or measure.least_rate)
+    wanted = count >= WORTH_COMPILING or measure.temperature > 1
     return alike and wanted and not math.isnan(request.source.table[SCORE, 0])
 
 
@@ -84,7 +85,7 @@ def _are_plain(rows: Any, count: int, horizon: float) -> bool:
 def build_lockstep(
     primitives: Primitives, stages: Stages, dynamics: Dynamics, layout: Layout, draws: DrawCounts
 ) -> Function:
-    pointers, open_block, new_scratch, make_room, load, store, note, new_rng, seed, add, peek = primitives
+    pointers, open_block, new_scratch, make_room, load, store, note, new_rng, seed, *_, add, peek = primitives
     (step, observe, bridge), dwells, bridged = stages, dynamics.dwells, dynamics.bridged
     in_step_function, complaint = code_of(dynamics.transition.fault[0]), dynamics.transition.fault[1]
     stride, copy_state = layout.stride, intrinsics.copier(layout.stride)
@@ -92,7 +93,8 @@ def build_lockstep(
     new_places = intrinsics.stack_vectors((2 * _ROW,), types.int64)
     new_noise, top_up, temper, lane_rng = NoiseBuffer.of(draws)
 
-    def loop(settings: Settings, buffers: Any, trace: Any, own: Any) -> int:
+    def loop(numbers: Any, buffers: Any, trace: Any, own: Any) -> int:
+        settings, measure = Settings(*numbers[0]), ChangeOfMeasure(*numbers[1])
         states, table, parents, bounds, key, out_states, out, parameters, constants = pointers(buffers)
         trace_states, passed, previous, ends = pointers(trace)
         counters, halt, _, scene = pointers(own)
@@ -184,8 +186,8 @@ def build_lockstep(
                     scene[WHEN] = rows[_clocks]
                     return TOO_LONG if steps == most_steps else HALTED
                 used, filled = top_up(rng, noise, used, filled, active, settings.antithetic)
-                if settings.tempering.temperature > 1:
-                    temper(rng, noise, used, active, settings.tempering, shifted(rows, _ratios))
+                if measure.temperature > 1:
+                    temper(rng, noise, used, active, measure, shifted(rows, _ratios))
                 going, steps, calls = 0, steps + 1, calls + active
                 for lane in range(active):
                     last_clock, last_score = rows[_clocks + lane], rows[_scores + lane]

@@ -1,8 +1,9 @@
-"""What the python and the vectorized engines share: they run in NumPy's streams, in parts of a leg."""
+"""What the python and the vectorized backends share: NumPy's streams, and requests cut into parts."""
 
 from dataclasses import replace
 from typing import Any
 
+import numba
 import numpy as np
 
 from rarely.backends.dynamics import Dynamics
@@ -56,6 +57,10 @@ class InterpretedBackend(DynamicBackend):
     def propagate_part(self, part: Propagation, halt: np.ndarray) -> Propagated:
         """Carry out one of `Propagation.part`, here or on a worker."""
         return self.seeding.run(lambda streams: self._propagate(part, halt, streams), part.key)
+
+    def _changes_draws(self, part: Propagation) -> bool:
+        """The changed draws come from compiled code, so with Numba switched off they keep their own law."""
+        return part.measure.changes_draws and not numba.config.DISABLE_JIT
 
     def _batch(self, states: list[Any]) -> np.ndarray:
         raise NotImplementedError

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from rarely.backends import loop
-from rarely.backends.loop import DOING, FUNCTIONS, WHEN, Primitives, Settings, Stages, build_loop
+from rarely.backends.loop import DOING, FUNCTIONS, WHEN, Primitives, Stages, build_loop, numbers_of
 from rarely.backends.numpy import array_operations, list_operations
+from rarely.backends.numpy.changed import ChangedGenerator
 from rarely.backends.numpy.interpreted import InterpretedBackend
 from rarely.backends.numpy.python_calls import IMMUTABLE, PythonCalls, copied
 from rarely.backends.particles import CLOCK, GUIDE, ROWS, Particles
@@ -60,8 +61,10 @@ class PythonBackend(InterpretedBackend):
         )
         trace: Any = ({}, {}, {}, np.full(slots, -1))
         counters, noted, scene = [0] * loop.COUNTERS, [None], [0.0, 0.0]
-        run = build_loop(self._primitives(calls, streams), Stages.of(dynamics, xp, calls), dynamics.dwells)
-        settings = Settings.of(part, _TRACE_ROOM if part.traced else 0, dynamics.problem.dt)
+        changed = ChangedGenerator(streams.bits, part.measure) if self._changes_draws(part) else None
+        stages = Stages.of(dynamics, xp, calls, floors_rates=part.measure.least_rate > 0)
+        run = build_loop(self._primitives(calls, streams, changed), stages, dynamics.dwells)
+        settings = numbers_of(part, _TRACE_ROOM if part.traced else 0, dynamics.problem.dt)
         try:
             ending = run(settings, buffers, trace, (counters, halt.data, noted, scene))
         except ModelError:
@@ -69,7 +72,7 @@ class PythonBackend(InterpretedBackend):
         except Exception as error:
             state = noted[0] if dynamics.vector is None else calls.lend(noted[0])
             raise model_error(
-                FUNCTIONS[int(scene[DOING])], error, state, scene[WHEN] * settings.dt
+                FUNCTIONS[int(scene[DOING])], error, state, scene[WHEN] * dynamics.problem.dt
             ) from error
         if ending != FINISHED:
             last = Particles.unseen(self._batch(noted))
@@ -86,7 +89,9 @@ class PythonBackend(InterpretedBackend):
         batch = self._batch([*(passed[i] for i in range(length)), filler])[:-1]
         return Trace(Particles(batch, table), np.array([previous[i] for i in range(length)], np.int64), ends)
 
-    def _primitives(self, calls: PythonCalls, streams: BlockStreams) -> Primitives:
+    def _primitives(
+        self, calls: PythonCalls, streams: BlockStreams, changed: ChangedGenerator | None
+    ) -> Primitives:
         is_vector, lengths = self.dynamics.vector is not None, self.dynamics.transition.scratch
 
         def load(batch: list[State], i: int, room: None) -> State:
@@ -101,6 +106,11 @@ class PythonBackend(InterpretedBackend):
         def note(noted: list[State], x: State) -> None:
             noted[0] = x
 
+        def seed(rng: np.random.Generator, key: Any, block: int) -> None:
+            streams.enter(block)
+            if changed is not None:
+                changed.stream.seed(key[0], key[1], block)
+
         def add(counters: list[int], i: int, amount: int) -> int:
             counters[i] += amount
             return counters[i] - amount
@@ -113,8 +123,10 @@ class PythonBackend(InterpretedBackend):
             load=load,
             store=store,
             note=note,
-            new_rng=lambda: streams.rng,
-            seed=lambda rng, key, block: streams.enter(block),
+            new_rng=lambda: changed or streams.rng,
+            seed=seed,
+            change_measure=lambda rng, measure: None,
+            take_log_ratio=lambda rng: changed.stream.take_log_ratio() if changed else 0.0,
             add=add,
             peek=operator.getitem,
         )

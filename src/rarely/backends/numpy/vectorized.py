@@ -1,27 +1,34 @@
 """The vectorized backend: all the particles of a block step together, and leave the batch as they stop."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from rarely import jit
 from rarely.backends.dynamics import Dynamics
+from rarely.backends.measure import UNCHANGED
 from rarely.backends.numpy import array_operations
 from rarely.backends.numpy.batch_calls import BatchCalls
+from rarely.backends.numpy.changed import BatchGenerator, Site, particle_axes
 from rarely.backends.numpy.interpreted import InterpretedBackend
 from rarely.backends.particles import CLOCK, GUIDE, LARGEST, LOG_RATIO, ROWS, SCORE, TALLY, Particles
-from rarely.backends.protocol import HALTED, TOO_LONG, Propagated, Propagation, Trace
+from rarely.backends.protocol import HALTED, NO_LIMIT, TOO_LONG, Propagated, Propagation, Trace
 from rarely.backends.randomness import BlockStreams
+from rarely.errors import ModelError
 from rarely.models import states
 from rarely.models.transition import Context, Function, State
 
 # Rows that the moving particles carry beyond those of their table.
 _LOW, _HIGH, _STOP, _SLOT, _LINK, _WIDTH = range(ROWS, ROWS + 6)
+_TRIAL_PARTICLES, _TRIAL_STEPS = 64, 3
 
 
 class VectorizedBackend(InterpretedBackend):
     mode = "vectorized"
     max_steps = 10**6
+    _axes: dict[Site, int] | None = None
 
     def block_size(self, count: int) -> int:
         return 2**14
@@ -41,7 +48,43 @@ class VectorizedBackend(InterpretedBackend):
         return states.stack(drawn)
 
     def _propagate(self, part: Propagation, halt: np.ndarray, streams: BlockStreams) -> Propagated:
-        return _Batch(self.dynamics, self.functions, part, streams.enter(part.first_block)).run(halt)
+        rng = streams.rng
+        if self._changes_draws(part):
+            if self._axes is None:
+                self._axes = self._particle_axes(part)
+            rng = BatchGenerator(streams.bits, part.measure, self._axes)
+            rng.stream.seed(part.key[0], part.key[1], part.first_block)
+        streams.enter(part.first_block)
+        return _Batch(self.dynamics, self.functions, part, rng).run(halt)
+
+    def _particle_axes(self, like: Propagation) -> dict[Site, int]:
+        """They are found at particles that have made a few steps, and so depend on no run."""
+        problem, key = self.dynamics.problem, np.zeros(2, np.uint64)
+        request = replace(
+            like, bounds=np.array([[-LARGEST], [LARGEST], [problem.horizon]]), records=1, steps=1,
+            heeds_before=problem.origin is None, measure=UNCHANGED, allowance=NO_LIMIT, traced=False,
+        )  # fmt: skip
+
+        def stepped(particles: Particles, rng: np.random.Generator) -> Particles:
+            def work(streams: BlockStreams) -> Particles:
+                streams.enter(0)
+                batch = _Batch(self.dynamics, self.functions, replace(request, source=particles), rng)
+                return batch.run(np.zeros(1, np.int64)).particles
+
+            return self.seeding.run(work, key)
+
+        def trial(count: int, rng: np.random.Generator) -> np.ndarray:
+            after = stepped(particles.take(np.arange(count) % len(particles)), rng)
+            return np.hstack([after.table.T, states.coordinates(after.states)])
+
+        with suppress(ModelError):  # the work reports its own
+            particles, rng = Particles.unseen(self.start(_TRIAL_PARTICLES, key)), np.random.default_rng(0)
+            for _ in range(_TRIAL_STEPS):
+                after = stepped(particles, rng)
+                if len(going := np.flatnonzero(after.undecided & (after.clock < problem.horizon))):
+                    particles = after.take(going)
+            return particle_axes(trial)
+        return {}
 
 
 class _Scratch(dict[int, np.ndarray]):
@@ -70,11 +113,13 @@ class _Batch:
             dynamics.problem,
             dynamics.transition,
         )
-        self.transition_step = transition.step(array_operations, self.calls, False)
+        self.transition_step = transition.step(array_operations, self.calls, request.measure.least_rate > 0)
         self.dwells, self.bridge = dynamics.dwells, None
         if dynamics.bridged:
             self.bridge = transition.bridge(array_operations, self.calls, problem.sign, problem.score is None)
-        self.context = Context(None, transition.constants[:, None], None, problem.dt, 0.0, None, None)
+        self.context = Context(
+            None, transition.constants[:, None], None, problem.dt, request.measure.least_rate, None, None
+        )
         self.x, count = request.source.states.copy(), len(request.source)
         self.rows = rows = np.empty((_WIDTH, count))
         rows[:ROWS], rows[_LOW : _STOP + 1] = request.source.table, request.bounds
@@ -102,6 +147,8 @@ class _Batch:
     def step(self, rows: np.ndarray) -> None:
         request, context, clock = self.request, self.context, rows[CLOCK]
         last = rows[: SCORE + 1].copy() if self.dwells or self.bridge else rows
+        if isinstance(self.rng, BatchGenerator):
+            self.rng.log_ratios = rows[LOG_RATIO]
         if self.dynamics.vector is None:
             self.x, clock[:], change = self.transition_step(self.x, clock, None, context, self.rng)
         else:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from rarely.backends.particles import Particles
-from rarely.backends.protocol import Propagated, Propagation, Tempering, Trace
+from rarely.backends.protocol import Propagated, Propagation, Trace
 from rarely.events import Passage
 from rarely.io.layout import Layout
 from rarely.io.results.schema import METHODS, SKETCH
@@ -158,30 +158,14 @@ KINDS: dict[str, Layout[Any]] = {
 _WidenedDraws = namedtuple("Heat", "temperature hottest one_in")  # type: ignore[name-match]
 
 
-def request(request: Propagation) -> tuple[object, ...]:
+def request(asked: Propagation) -> tuple[object, ...]:
     """What is digested, beside the particles, to tell whether an answer in the journal is to this request."""
-    tempering: Tempering = request.tempering
+    measure, later = _WidenedDraws(*asked.measure[:3]), asked.measure[3:]
     settings = (
-        *(
-            request.parents,
-            request.bounds,
-            request.key,
-            request.block,
-            request.target,
-            request.floor,
-            request.horizon,
-            request.max_steps,
-        ),
-        *(
-            request.steps,
-            request.records,
-            request.dwell_from,
-            request.unguided_from,
-            request.heeds_before,
-            request.antithetic,
-        ),
-        _WidenedDraws(tempering.temperature, tempering.hottest, tempering.one_in),
-        *(request.in_step, request.traced, request.first_block, request.part_of),
+        *(asked.parents, asked.bounds, asked.key, asked.block, asked.target, asked.floor, asked.horizon),
+        *(asked.max_steps, asked.steps, asked.records, asked.dwell_from, asked.unguided_from),
+        *(asked.heeds_before, asked.antithetic, measure, asked.in_step, asked.traced),
+        *(asked.first_block, asked.part_of, *(later if any(later) else ())),
     )
     return tuple(value.item() if isinstance(value, np.generic) else value for value in settings)
 

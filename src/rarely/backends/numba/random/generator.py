@@ -18,16 +18,23 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
-from rarely.backends.numba.intrinsics import pointer
+from rarely.backends.measure import ChangeOfMeasure
+from rarely.backends.numba.intrinsics import as_floats, pointer, shifted
 from rarely.backends.numba.random import stream
 from rarely.backends.numba.random.lanes import WORD
 from rarely.backends.numba.random.stream import BUFFER_WORDS, KINDS, STATE_WORDS, words_type
+from rarely.backends.numba.random.tilting import fill_tilted
 
 # Where things lie in the memory, in words. The state comes first.
 BUFFERS = STATE_WORDS
-KEY0, _KEY1, _BLOCK, _STARTED, REFILL, MEMORY_WORDS = (
-    BUFFERS + len(KINDS) * BUFFER_WORDS + place for place in range(6)
+KEY0, KEY1, BLOCK, STARTED, REFILL, CHANGED, SPENT, MEASURE = (
+    BUFFERS + len(KINDS) * BUFFER_WORDS + place for place in range(8)
 )
+# Under a change of measure, each buffer has the running sums of its log ratios. Those at the cursors and
+# SPENT add up to the log ratio of all that has been drawn.
+_COINS = MEASURE + len(ChangeOfMeasure._fields)
+SUMS = _COINS + BUFFER_WORDS
+MEMORY_WORDS = SUMS + len(KINDS) * (BUFFER_WORDS + 1)
 _CACHE_LINE = 64
 # After the cursors come, for each kind, the next row of the noise and the row at which they end.
 _NEXT_ROW, _END_ROW, CURSOR_WORDS = (len(KINDS) * place for place in (1, 2, 3))
@@ -51,11 +58,17 @@ class _RngModel(models.StructModel):
 
 @register_jitable
 def _refill(memory: Any, buffer: Any, kind: int) -> None:
-    if not memory[_STARTED]:
-        stream.start_state(memory, memory[KEY0], memory[_KEY1], memory[_BLOCK])
-        memory[_STARTED] = 1
-    stream.write_bits(memory, buffer)
-    stream.transform(buffer, kind)
+    if not memory[STARTED]:
+        stream.start_state(memory, memory[KEY0], memory[KEY1], memory[BLOCK])
+        memory[STARTED] = 1
+    if not memory[CHANGED]:
+        stream.write_bits(memory, buffer)
+        stream.transform(buffer, kind)
+        return
+    numbers, sums = as_floats(memory, MEASURE), as_floats(memory, SUMS + kind * (BUFFER_WORDS + 1))
+    as_floats(memory, SPENT)[0] += sums[BUFFER_WORDS]
+    measure = ChangeOfMeasure(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4])
+    fill_tilted(memory, buffer, kind, measure, shifted(memory, _COINS), sums)
 
 
 _REFILL_SIGNATURE = types.void(words_type, words_type, types.int64)
@@ -95,10 +108,44 @@ def seed_rng(typing_context: Any, rng: Any, key0: Any, key1: Any, block: Any) ->
 def _seed(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
     rng, key0, key1, block = arguments
     memory, cursors, _ = cgutils.unpack_tuple(builder, rng)
-    for place, word in (KEY0, key0), (_KEY1, key1), (_BLOCK, block), (_STARTED, WORD(0)):
+    for place, word in (KEY0, key0), (KEY1, key1), (BLOCK, block), (STARTED, WORD(0)), (CHANGED, WORD(0)):
         builder.store(word, _word(builder, memory, place))
     for kind in KINDS:
         builder.store(WORD(BUFFER_WORDS), _word(builder, cursors, kind))
+
+
+@intrinsic
+def change_measure(typing_context: Any, rng: Any, measure: Any) -> Any:
+    """Until it is seeded again, a generator that has just been seeded draws under this change of measure."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        memory = builder.extract_value(arguments[0], 0)
+        for place, number in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
+            builder.store(builder.bitcast(number, WORD), _word(builder, memory, MEASURE + place))
+        for place in SPENT, *(SUMS + kind * (BUFFER_WORDS + 1) + BUFFER_WORDS for kind in KINDS):
+            builder.store(WORD(0), _word(builder, memory, place))
+        builder.store(WORD(1), _word(builder, memory, CHANGED))
+
+    return types.void(rng_type, measure), generate
+
+
+@intrinsic
+def take_log_ratio(typing_context: Any, rng: Any) -> Any:
+    """That of the draws since it was last taken."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        memory, cursors, _ = cgutils.unpack_tuple(builder, arguments[0])
+        floats, drawn = builder.bitcast(memory, ir.DoubleType().as_pointer()), ir.DoubleType()(0.0)
+        for kind in KINDS:
+            sums = _word(builder, floats, SUMS + kind * (BUFFER_WORDS + 1))
+            drawn = builder.fadd(
+                drawn, builder.load(builder.gep(sums, [builder.load(_word(builder, cursors, kind))]))
+            )
+        spent = builder.load(_word(builder, floats, SPENT))
+        builder.store(builder.fneg(drawn), _word(builder, floats, SPENT))
+        return builder.fadd(spent, drawn)
+
+    return types.float64(rng_type), generate
 
 
 def refill(context: Any, builder: ir.IRBuilder, memory: ir.Value, buffer: ir.Value, kind: int) -> None:

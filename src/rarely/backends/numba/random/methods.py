@@ -26,6 +26,9 @@ from rarely.backends.numba.random.arguments import (
 )
 from rarely.backends.numba.random.generator import RngType
 
+_SIZE = inspect.Parameter("size", inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None)
+# Of the methods that draw each element of an array by itself.
+SIGNATURES: dict[str, inspect.Signature] = {"integers": inspect.signature(lambda low, high, size=None: None)}
 _CASTS = {float: "np.float64", int: "whole", bool: "bool"}
 
 # Numba matches keywords against a real signature, so each method's functions are written out from these.
@@ -54,6 +57,7 @@ def method(sampler: Callable[..., Any]) -> Any:
     parameters = [p.replace(annotation=p.empty) for p in inspect.signature(sampler).parameters.values()]
     signature = ", ".join([*map(str, parameters), "size=None"])
     names = [parameter.name for parameter in parameters[1:]]
+    SIGNATURES[sampler.__name__] = inspect.Signature([*parameters[1:], _SIZE])
 
     def choose(rng: Any, size: Any, **given: Any) -> Any:
         return implement(sampler, signature, {name: given[name] for name in names}, size)

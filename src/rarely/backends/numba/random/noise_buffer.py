@@ -12,11 +12,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
+from rarely.backends.numba.intrinsics import as_floats
 from rarely.backends.numba.random import generator, stream
-from rarely.backends.numba.random.generator import ROW_WORDS, rng_type
+from rarely.backends.numba.random.generator import ROW_WORDS, next_uniform, precompiled, rng_type
 from rarely.backends.numba.random.lanes import LANES, REALS, WORD, Lanes, Rows
 from rarely.backends.numba.random.stream import BUFFER_WORDS, KINDS, words_type
-from rarely.backends.numba.random.tempering import temper_row
+from rarely.backends.numba.random.tilting import tempered
 from rarely.models.transition import DrawCounts, Function
 
 _MIRRORS = {stream.NORMAL: 0.0, stream.UNIFORM: 1 - 2.0**-53}  # a number and its image sum to this
@@ -77,9 +79,9 @@ class NoiseBuffer(NamedTuple):
         rows = len(kinds)
 
         @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        def temper(rng: Any, noise: Any, used: int, wanted: int, tempering: Any, log_ratios: Any) -> None:
+        def temper(rng: Any, noise: Any, used: int, wanted: int, measure: Any, log_ratios: Any) -> None:
             for row in range(exponentials, rows):
-                temper_row(rng, noise, row, used, wanted, row >= normals, tempering, log_ratios)
+                _temper_row(rng, noise, row, used, wanted, row >= normals, measure, log_ratios)
 
         @intrinsic
         def lane_rng(_: Any, rng: Any, noise: Any, column: Any) -> Any:
@@ -96,6 +98,28 @@ class NoiseBuffer(NamedTuple):
             return rng_type(rng_type, words_type, types.int64), emit
 
         return cls(allocate, top_up, temper, lane_rng)
+
+
+@precompiled(
+    types.void, words_type, types.int64, types.int64, types.int64, types.boolean, numba.typeof(UNCHANGED),
+    types.CPointer(types.float64),
+)  # fmt: skip
+def _temper_row(
+    rng: Any,
+    noise: Any,
+    row: int,
+    first: int,
+    count: int,
+    is_normal: bool,
+    measure: ChangeOfMeasure,
+    log_ratios: Any,
+) -> None:
+    """Temper `count` numbers in one row of the noise, and add to the log ratio of the lane that gets each."""
+    numbers, turn = as_floats(noise, row * ROW_WORDS + first), int(next_uniform(rng) * measure.one_in)
+    for lane in range(count):
+        numbers[lane], log_ratio = tempered(numbers[lane], is_normal, lane == turn, measure)
+        log_ratios[lane] += log_ratio
+        turn += int(measure.one_in) * (lane == turn)
 
 
 def _interleave(builder: ir.IRBuilder, target: ir.Value, source: ir.Value, total: float) -> None:

@@ -1,6 +1,6 @@
 """The generator of compiled models as a Python object, so that plain and compiled code can share draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -9,45 +9,68 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import NativeValue, unbox
 
-from rarely.backends.numba.random import generator, stream
-from rarely.backends.numba.random.generator import RngType, rng_type
+from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
+from rarely.backends.numba.random import generator
+from rarely.backends.numba.random.generator import RngType, rng_type, take_log_ratio
 from rarely.backends.numba.random.lanes import WORD
-from rarely.backends.numba.random.stream import BUFFER_WORDS, EXPONENTIAL, NORMAL, UNIFORM
+from rarely.backends.numba.random.stream import BUFFER_WORDS, EXPONENTIAL, KINDS, NORMAL, UNIFORM
 
 _ALIGNMENT = 64  # bytes
-_WIDER = 3.0  # times the deviation of a normal
-_SMALLEST_TAIL = 1e-12  # of a uniform
+_SAMPLER = """
+def sample(rng, log_ratios, {columns}):
+    i = 0
+    drawn = np.full(len(log_ratios), {draw})  # of the method's own type
+    take_log_ratio(rng)
+    for i in range(len(log_ratios)):
+        drawn[i] = {draw}
+        log_ratios[i] = take_log_ratio(rng)
+    return drawn
+"""
+_FAR_OUT = ChangeOfMeasure(temperature=9.0, tails=0.5)
 
 
 class CannotReplay(Exception):
     """The plain function called a method of `rng` in a way that only its compiled twin can."""
 
 
-class ReplayGenerator:
-    """Compiled functions take it as their `rng`, and plain ones get the same numbers from its methods.
-
-    With `in_tails`, half of the first draws of each kind lie far out, where a step's rare branches are.
-    """
+class Stream:
+    """Compiled functions take it as their `rng`, and plain ones get the same numbers from its methods."""
 
     _numba_type_ = rng_type
 
-    def __init__(self, seed: int, in_tails: bool = False) -> None:
+    def __init__(self, measure: ChangeOfMeasure = UNCHANGED) -> None:
         words = np.zeros(generator.MEMORY_WORDS + generator.CURSOR_WORDS + _ALIGNMENT // 8, np.uint64)
         self._words = words[-words.ctypes.data % _ALIGNMENT // 8 :]
         self.address: int = self._words.ctypes.data
-        self._cursors = self._words[generator.MEMORY_WORDS :].view(np.int64)
-        self._buffers = self._words[generator.BUFFERS : generator.KEY0].view(float).reshape(-1, BUFFER_WORDS)
-        self._words[generator.KEY0], self._words[generator.REFILL] = seed, generator.refill_address()
-        for kind in stream.KINDS:
-            self._refill(kind)
-        if in_tails:
-            self._widen()
-        self._beginning = self._words.copy()
+        self._floats, self._cursors = (
+            self._words.view(float),
+            self._words[generator.MEMORY_WORDS :].view(np.int64),
+        )
+        self._buffers = self._floats[generator.BUFFERS : generator.KEY0].reshape(len(KINDS), -1)
+        self._sums = self._floats[generator.SUMS : generator.MEMORY_WORDS].reshape(len(KINDS), -1)
+        self._floats[generator.MEASURE :][: len(measure)] = measure
+        self._words[[generator.REFILL, generator.CHANGED]] = generator.refill_address(), measure.changes_draws
 
-    def rewound(self) -> "ReplayGenerator":
-        """Itself, about to give its first draws again."""
-        self._words[:] = self._beginning
-        return self
+    def seed(self, key0: int, key1: int, block: int) -> None:
+        self._words[generator.KEY0 : generator.STARTED + 1] = key0, key1, block, 0
+        self._cursors[: len(KINDS)], self._sums[:, -1], self._floats[generator.SPENT] = BUFFER_WORDS, 0.0, 0.0
+
+    def take_log_ratio(self) -> float:
+        drawn = float(self._sums[KINDS, self._cursors[: len(KINDS)]].sum())
+        spent, self._floats[generator.SPENT] = float(self._floats[generator.SPENT]), -drawn
+        return spent + drawn
+
+    def sample(
+        self, name: str, parameters: Sequence[Any], shape: tuple[int, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An array from the method of this name, and the log ratio of each element."""
+        columns = [np.array(np.broadcast_to(parameter, shape)).ravel() for parameter in parameters]
+        log_ratios = np.empty(shape)
+        try:
+            drawn = _compiled_sampler(name, len(columns))(self, log_ratios.ravel(), *columns)
+        except numba.core.errors.NumbaError as error:
+            raise CannotReplay(name) from error
+        return drawn.reshape(shape), log_ratios
 
     # The usual draws are read from the buffers here, since any other method has to be compiled first.
     def random(self, size: Any = None) -> Any:
@@ -93,6 +116,9 @@ class ReplayGenerator:
         return np.asarray(shift, float) + np.asarray(scale, float) * self._draws(kind, size)
 
     def _draws(self, kind: int, size: Any) -> Any:
+        if size is None and (cursor := self._cursors.item(kind)) < BUFFER_WORDS:
+            self._cursors[kind] = cursor + 1
+            return self._buffers.item(kind, cursor)
         drawn = np.empty(() if size is None else size)
         left = drawn.reshape(-1)
         while len(left):
@@ -107,13 +133,21 @@ class ReplayGenerator:
         generator.refill_array(self._words, self._words[generator.BUFFERS + kind * BUFFER_WORDS :], kind)
         self._cursors[kind] = 0
 
-    def _widen(self) -> None:
-        buffers, coins = self._buffers, self._words[generator.BUFFERS :][:BUFFER_WORDS] >> np.uint64(8)
-        far, high = (coins & np.uint64(bit) > 0 for bit in (1, 2))
-        tail = _SMALLEST_TAIL ** (1 - buffers[UNIFORM])
-        buffers[UNIFORM, far] = np.where(high, 1 - tail, tail)[far]
-        buffers[NORMAL, far] *= _WIDER
-        buffers[EXPONENTIAL, far] *= np.where(high, _WIDER**2, tail)[far]
+
+class ReplayGenerator(Stream):
+    """With `in_tails`, its draws lie far out, where a step's rare branches are."""
+
+    def __init__(self, seed: int, in_tails: bool = False) -> None:
+        super().__init__(_FAR_OUT if in_tails else UNCHANGED)
+        self.seed(seed, 0, 0)
+        for kind in KINDS:
+            self._refill(kind)
+        self._beginning = self._words.copy()
+
+    def rewound(self) -> "ReplayGenerator":
+        """Itself, about to give its first draws again."""
+        self._words[:] = self._beginning
+        return self
 
 
 @cache
@@ -123,6 +157,15 @@ def _compiled_method(name: str, positional: int, keywords: tuple[str, ...]) -> A
     passed = ", ".join([*names, *(f"{keyword}={keyword}" for keyword in keywords)])
     source = f"lambda rng, {', '.join([*names, *keywords])}: rng.{name}({passed})"
     return numba.njit(no_cfunc_wrapper=True)(eval(source, {"__name__": __name__}))
+
+
+@cache
+def _compiled_sampler(name: str, parameters: int) -> Any:
+    columns = [f"column{place}" for place in range(parameters)]
+    draw = f"rng.{name}({', '.join(f'{column}[i]' for column in columns)})"
+    namespace: dict[str, Any] = {"__name__": __name__, "np": np, "take_log_ratio": take_log_ratio}
+    exec(_SAMPLER.format(columns=", ".join(columns), draw=draw), namespace)
+    return numba.njit(no_cfunc_wrapper=True)(namespace["sample"])
 
 
 @unbox(RngType)
