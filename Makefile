@@ -21,6 +21,7 @@ test-floors: .venv-floors/installed
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/mypy src
+	$(BIN)/lint-imports --no-cache
 
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build --strict

@@ -15,7 +15,7 @@ from benchmarks.peers import by_hand
 from benchmarks.table import Figures, print_groups
 from benchmarks.timing import best, in_turn, one_run, peak_bytes, seconds_each
 from rarely import gallery
-from rarely.backends.numba.random import fill_normal
+from rarely.backends.draws import fill_normal
 
 WALK = models.climb(rarely.Markov(models.walk, 1.0, mode="compiled"))
 WALK_IN_PLANE = models.climb(rarely.Markov(models.walk_in_plane, (1.0, 0.0), mode="compiled"), models.first)

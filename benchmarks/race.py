@@ -81,7 +81,7 @@ def race(contests: list[Contest], seconds: float, our_seconds: float) -> bool:
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks race", description=__doc__)
     parser.add_argument(
-        "words", nargs="*", help='only heats that match one of these, such as "linear-2 untuned"'
+        "words", nargs="*", help='only the contests that match one of these, such as "linear-2 untuned"'
     )
     parser.add_argument("--seconds", type=float, default=30.0, help="of CPU for each entry (default 30)")
     parser.add_argument("--our-seconds", type=float, help="for the untuned entry (default 4 times as many)")
@@ -93,7 +93,7 @@ def main(arguments: list[str] | None = None) -> int:
     ]
     if not contests:
         parser.error(
-            f"no heat matches; the problems are {', '.join(dict.fromkeys(h.problem for h in CONTESTS))}"
+            f"no contest matches; the problems are {', '.join(dict.fromkeys(h.problem for h in CONTESTS))}"
         )
     return 0 if race(contests, given.seconds, given.our_seconds or 4 * given.seconds) else 1
 

@@ -14,9 +14,9 @@ from rarely.backends.measure import ChangeOfMeasure
 from rarely.events import lower
 from rarely.factory import EngineFactory
 
-WIDE = ChangeOfMeasure(temperature=2.0, tails=0.3)
+WIDE = ChangeOfMeasure(temperature=1.3, tails=0.1)  # mild, since some laws take many draws
 MODES = ["python", "vectorized", slow("compiled")]
-COUNTS = {"python": 4000, "vectorized": 40_000, "compiled": 40_000}
+COUNTS = {"python": 8000, "vectorized": 40_000, "compiled": 40_000}
 
 # For each method: one number from it, for `size` particles or for one; and that number's law.
 DRAWS = {
@@ -116,8 +116,8 @@ def test_each_method_is_changed_and_weighted_back(name, mode):
         particles = after_steps(lambda x, t, rng: float(draw(rng, None)), mode, WIDE)
     else:
         particles = after_steps(lambda x, t, rng: 1.0 * draw(rng, len(x)), mode, WIDE)
-    assert particles.log_ratio.std() > 0.2
-    middle, resolves = law.median(), 0.15 if mode == "vectorized" else 0.5
+    assert particles.log_ratio.std() > 0.15
+    middle, resolves = law.median(), 0.1 if mode == "vectorized" else 0.2
     assert_weighs(particles, particles.score <= middle, law.cdf(middle), resolves)
     assert_weighs(particles, particles.score > middle, law.sf(middle), resolves)
 
@@ -152,11 +152,10 @@ def mixed_together(x, t, rng):
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("measure", [ChangeOfMeasure(1.5), ChangeOfMeasure(3.0, 12.0, 4.0, 0.05)])
+@pytest.mark.parametrize("measure", [ChangeOfMeasure(1.5), slow(ChangeOfMeasure(3.0, 12.0, 4.0, 0.05))])
 def test_the_ratios_of_many_draws_add_up_along_a_path(mode, measure):
-    particles = after_steps(
-        mixed_together if mode == "vectorized" else mixed, mode, measure, steps=2, count=20_000
-    )
+    step, count = mixed_together if mode == "vectorized" else mixed, 60_000 if measure.tails else 10_000
+    particles = after_steps(step, mode, measure, steps=2, count=count)
     assert (particles.score > stats.gamma(6).isf(0.01)).mean() > 0.05
     for chance in (0.5, 0.01):
         assert_weighs(particles, particles.score > stats.gamma(6).isf(chance), chance, resolves=0.2)
@@ -195,7 +194,7 @@ def test_floored_rates_make_rare_moves_common(mode):
 def test_the_noise_of_a_diffusion_is_changed(mode):
     model = rarely.Diffusion(lambda x, t: (0.0, 0.0), [[1.0, 1.0], [0.0, 1.0]], (0.0, 0.0), dt=0.5, mode=mode)
     event = rarely.Endpoint(model, lambda x: x[0], above=0.0, time=1.0)
-    particles = advanced(event, 20_000, ChangeOfMeasure(3.0))
+    particles = advanced(event, 50_000, ChangeOfMeasure(3.0))
     assert_weighs(particles, particles.score > 4 * math.sqrt(2), stats.norm.sf(4), resolves=0.5)
 
 

@@ -15,7 +15,6 @@ from matplotlib import pyplot
 import rarely
 
 # These still have a docstring of the older kind.
-NOT_YET = {"Diffusion", "Jump", "Markov"}
 SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 
 
@@ -25,7 +24,7 @@ def public_names():
     for name, module in list(found.items()):
         if inspect.ismodule(module):
             found |= {f"{name}.{one}": getattr(module, one) for one in module.__all__ if one not in found}
-    return {name: value for name, value in found.items() if name.partition(".")[0] not in NOT_YET}
+    return found
 
 
 def members(kind):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import rarely
-from rarely.cli import members, output
+from rarely.cli import output
 from rarely.flags import FLAGS, Doubt, recognised
 
 pytestmark = pytest.mark.filterwarnings("ignore::rarely.ReliabilityWarning")
@@ -91,7 +91,7 @@ def test_a_result_has_a_flag_for_each_warning(score, above, options, flags):
     assert result.flags == flags
     assert isinstance(result.flags, frozenset)
     assert [type(warning) for warning in result.warnings] == [Doubt] * len(flags)
-    assert json.loads(output.as_json(members.of(result)))["flags"] == sorted(flags)
+    assert json.loads(output.as_json(output.members_of(result)))["flags"] == sorted(flags)
 
 
 def test_an_estimate_has_flags():
@@ -99,4 +99,4 @@ def test_an_estimate_has_flags():
     found = rarely.mean_time(walk, above=3, method=rarely.MonteCarlo(64), rtol=0.01, max_calls=2000, seed=1)
     assert found.flags == {"budget"}
     assert "not 1%" in found.warnings[0]
-    assert members.of(found)["flags"] == ["budget"]
+    assert output.members_of(found)["flags"] == ["budget"]

@@ -3,8 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,11 +11,11 @@ from rarely.audit.audit import Audit
 from rarely.audit.dynamic import DynamicAudit
 from rarely.audit.static import StaticAudit
 from rarely.backends.choice import dynamic_backend
-from rarely.backends.protocol import NO_LIMIT, Backend
+from rarely.backends.protocol import NO_LIMIT, Backend, DynamicBackend
 from rarely.backends.static import StaticBackend
 from rarely.models.executables.folders import Workspace
-from rarely.problem import StaticProblem
-from rarely.smc.engine import Engine, Monitor
+from rarely.problem import DynamicProblem, Problem, StaticProblem
+from rarely.smc.engine import BaseEngine, Engine, Monitor
 from rarely.smc.lookahead import Lookahead
 from rarely.smc.static_engine import StaticEngine
 
@@ -38,8 +37,19 @@ class Overrides:
 NO_OVERRIDES = Overrides()
 
 
+@dataclass(frozen=True)
+class _Recalled:
+    """What is left of a pilot's engine in a checkpoint."""
+
+    calls: int
+
+
 class EngineFactory:
-    def __init__(self, problem: Any, seed: int, *, threads: int = 1, max_calls: int | None = None) -> None:
+    """It makes each backend once, has it audited, and counts the calls that precede the runs."""
+
+    def __init__(
+        self, problem: Problem, seed: int, *, threads: int = 1, max_calls: int | None = None
+    ) -> None:
         self.problem, self.seed, self.threads, self.monitor = problem, seed, threads, Monitor()
         self.max_calls = NO_LIMIT if max_calls is None else max_calls
         self.earlier_calls = 0  # made for this study on another event
@@ -47,10 +57,10 @@ class EngineFactory:
         self.audits: dict[Backend, Audit] = {}
         self.began = time.perf_counter()
         self.refusal: str | None = None  # why the model must not be compiled, if an audit has found out
-        self._pilot_engines: dict[int, list[Any]] = {PREPARATION: [], PILOT: []}
+        self._pilot_engines: dict[int, list[BaseEngine | _Recalled]] = {PREPARATION: [], PILOT: []}
         self.workspace: Workspace | None = None  # for the folders of a Program
         # What the engine of this phase and number gets for its backend: workers and checkpoints step in here.
-        self.wrap: Callable[[Backend, tuple[int, int]], Any] = _directly
+        self.wrap: Callable[[Backend, tuple[int, int]], Backend] = _directly
 
     def backend(self, overrides: Overrides = NO_OVERRIDES) -> Backend:
         if isinstance(self.problem, StaticProblem):  # it has one backend, whatever the proposal
@@ -68,8 +78,9 @@ class EngineFactory:
         if isinstance(problem := self.problem, StaticProblem):
             static = StaticBackend(problem, self.refusal)
             return static, StaticAudit(problem, static, self.began)
+        assert isinstance(problem, DynamicProblem)
         if overrides.guide is not None:
-            problem = overrides.guide.guided(problem, self.backend())
+            problem = overrides.guide.guided(problem, cast(DynamicBackend, self.backend()))
         backend = dynamic_backend(problem, overrides.proposal, self.workspace, self.refusal)
         return backend, DynamicAudit(backend, self.began)
 
@@ -78,7 +89,7 @@ class EngineFactory:
         options.setdefault("threads", self.threads)
         kind = StaticEngine if isinstance(self.problem, StaticProblem) else Engine
         backend = self.wrap(self.backend(overrides), (phase, number))
-        problem = self.problem if overrides.guide is None else backend.dynamics.problem
+        problem = self.problem if overrides.guide is None else cast(DynamicBackend, backend).dynamics.problem
         return kind(problem, backend, seed, monitor=self.monitor, **options)
 
     def pilot_engine(self, phase: int = PILOT, overrides: Overrides = NO_OVERRIDES) -> Any:
@@ -100,9 +111,9 @@ class EngineFactory:
         return [engine.calls for engine in self._pilot_engines[PILOT]]
 
     def recall_pilot(self, calls: list[int]) -> None:
-        """Stand where an earlier call stood after its pilot, whose scouts made these calls."""
+        """Stand where an earlier call stood after its pilot, whose engines made these calls."""
         self.monitor.calls += sum(calls) - sum(self.pilot_calls)
-        self._pilot_engines[PILOT] = [SimpleNamespace(calls=made) for made in calls]
+        self._pilot_engines[PILOT] = [_Recalled(made) for made in calls]
 
     def for_worker(self, overrides: Overrides) -> "EngineFactory":
         """One that can be sent away, with no more than the runs with these overrides need."""

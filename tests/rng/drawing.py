@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from statistics_help import assert_close
 
-from rarely.backends.numba.random import new_rng, seed_rng
+from rarely.backends.draws import new_rng, seed_rng
 
 KEY = np.uint64(0x243F6A8885A308D3), np.uint64(0x13198A2E03707344)
 SIGNIFICANCE = 1e-5

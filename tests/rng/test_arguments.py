@@ -6,7 +6,7 @@ from numba.core.errors import TypingError
 from rng.drawing import assert_distribution, run
 from scipy import stats
 
-from rarely.backends.numba.random import continuous, discrete
+from rarely.backends.draws import continuous, discrete
 
 
 def test_parameters_have_numpys_names_and_defaults():

@@ -8,8 +8,8 @@ import pytest
 from rng.drawing import KEY, assert_counts, assert_distribution, run
 from scipy import special, stats
 
-from rarely.backends.numba.random import fill_normal, fill_uniform, new_rng, rng_type, seed_rng, stream
-from rarely.backends.numba.random.lanes import LANES
+from rarely.backends.draws import fill_normal, fill_uniform, new_rng, rng_type, seed_rng, stream
+from rarely.backends.draws.lanes import LANES
 
 N = 2**18
 

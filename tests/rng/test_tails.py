@@ -9,7 +9,7 @@ from rng.drawing import KEY
 from scipy import special, stats
 from statistics_help import assert_close
 
-from rarely.backends.numba.random import discrete, fill_normal, generator, new_rng, stream
+from rarely.backends.draws import discrete, fill_normal, generator, new_rng, stream
 
 HALF = stream.BUFFER_WORDS // 2
 

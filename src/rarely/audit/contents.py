@@ -19,7 +19,7 @@ from rarely.models import states
 _MOST_PARTS, _MOST_ITEMS = 5000, 200  # in all, and of one container
 
 
-def parts(name: str, whole: Any, into_functions: bool = True) -> Iterator[tuple[str, Any]]:
+def parts(name: str, whole: object, into_functions: bool = True) -> Iterator[tuple[str, Any]]:
     """Each thing that an object holds or refers to, nearest first, with the expression that reaches it."""
     waiting, seen = deque([(name, whole)]), {id(whole): whole}
     for _ in range(_MOST_PARTS):
@@ -54,15 +54,15 @@ def changes(before: Mapping[str, Hashable], after: Mapping[str, Hashable]) -> li
     return sorted(changed, key=lambda path: isinstance(after[path], int))
 
 
-def is_atom(value: Any) -> bool:
+def is_atom(value: object) -> bool:
     return states.is_number(value) or isinstance(value, str | bytes | None)
 
 
-def is_function(value: Any) -> bool:
+def is_function(value: object) -> bool:
     return isinstance(value, FunctionType | BuiltinMethodType | ReferenceType)
 
 
-def _inside(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _inside(path: str, value: object) -> Iterator[tuple[str, Any]]:
     if is_atom(value) or isinstance(value, ModuleType):
         return
     if (function := users_function(value)) is not None:

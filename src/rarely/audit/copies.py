@@ -20,6 +20,7 @@ from rarely.backends.numpy.python_calls import copied
 from rarely.errors import ModelError
 from rarely.models import states
 from rarely.models.global_streams import GlobalStreams
+from rarely.models.transition import State
 
 _SECONDS, _MOST_STEPS = 0.004, 24
 _ROUNDING = 1e-9
@@ -27,7 +28,7 @@ _ROUNDING = 1e-9
 _Readings = dict[str, float]
 
 
-def check_copies(dynamics: Dynamics, state: Any, clock: float = 0.0) -> None:
+def check_copies(dynamics: Dynamics, state: State, clock: float = 0.0) -> None:
     """Raises a `ModelError` that names the part of the state that a copy gets wrong."""
     if states.is_numeric(state):
         return
@@ -46,7 +47,7 @@ def check_copies(dynamics: Dynamics, state: Any, clock: float = 0.0) -> None:
 
 
 class _Trial:
-    def __init__(self, dynamics: Dynamics, state: Any, clock: float, streams: GlobalStreams) -> None:
+    def __init__(self, dynamics: Dynamics, state: State, clock: float, streams: GlobalStreams) -> None:
         self.functions, self.dt = dynamics.functions(), dynamics.problem.dt
         self.state, self.clock, self.streams = state, clock, streams
 
@@ -73,14 +74,14 @@ class _Trial:
             state = self.step(state, number, number)
         return self.readings(state)
 
-    def step(self, state: Any, number: int, seed: int) -> Any:
+    def step(self, state: State, number: int, seed: int) -> Any:
         self.streams.seed(seed)
         arguments = state, (self.clock + number) * self.dt, np.random.default_rng(seed)
         if "proposal" in self.functions:
             return self.functions["proposal"](*arguments)[0]
         return self.functions["step"](*arguments)
 
-    def readings(self, state: Any) -> _Readings:
+    def readings(self, state: State) -> _Readings:
         """The score, and the state's floats. Its whole numbers may be labels from a counter."""
         found: _Readings = {}
         for path, value in contents.parts("x", state, into_functions=False):
@@ -103,7 +104,7 @@ _LOSSY = (
 )
 
 
-def _cause(state: Any) -> str | None:
+def _cause(state: State) -> str | None:
     """A part that `copy.deepcopy` does not set apart, if there is one. It need not do any harm."""
     own = list(contents.parts("x", state, into_functions=False))
     mutable = {id(value) for _, value in own if _is_mutable(value)}
@@ -132,14 +133,14 @@ def _cause(state: Any) -> str | None:
     return None
 
 
-def _is_cell_of(function: Any, part: Any) -> bool:
+def _is_cell_of(function: object, part: object) -> bool:
     """A closure's own variables, which `nonlocal` may change."""
     return isinstance(function, FunctionType) and any(
         cell.cell_contents is part for cell in function.__closure__ or ()
     )
 
 
-def _is_mutable(value: Any) -> bool:
+def _is_mutable(value: object) -> bool:
     return not (
         contents.is_atom(value)
         or contents.is_function(value)

@@ -13,11 +13,11 @@ from rarely.audit import overflow, stiffness
 from rarely.audit.audit import Audit
 from rarely.audit.copies import check_copies
 from rarely.audit.repeatability import Repetition
+from rarely.backends.draws.replay import ReplayGenerator
 from rarely.backends.effort import affordable
 from rarely.backends.numba.agreement import Call, check_agreement, numbers_in
 from rarely.backends.numba.backend import CompiledBackend
 from rarely.backends.numba.functions import uncompiled
-from rarely.backends.numba.random.replay import ReplayGenerator
 from rarely.backends.numpy.interpreted import InterpretedBackend
 from rarely.backends.numpy.program import ProgramBackend
 from rarely.backends.particles import Particles
@@ -26,6 +26,7 @@ from rarely.backends.references import is_jitted, reachable
 from rarely.errors import ModelError
 from rarely.flags import Doubt
 from rarely.models.global_streams import GlobalStreams
+from rarely.models.transition import State
 from rarely.smc.engine import Engine
 from rarely.smc.visits import Visits
 
@@ -125,7 +126,7 @@ class DynamicAudit(Audit):
             for name, function in plain.items():
                 overflow.check_overflow(name, partial(self._call, name, function, visit), state)
 
-    def _call(self, name: str, function: Callable[..., Any], visit: Particles, state: Any = None) -> Any:
+    def _call(self, name: str, function: Callable[..., Any], visit: Particles, state: State = None) -> Any:
         own, *rest = self.backend.arguments(name, visit)
         if not self.dynamics.takes_rng(name):
             return function(own if state is None else state, *rest)
@@ -151,5 +152,5 @@ class DynamicAudit(Audit):
         return stiffness.too_stiff(modes, self.dynamics.problem.dt, steps, known)
 
 
-def _uses_numba(function: Any) -> bool:
+def _uses_numba(function: object) -> bool:
     return is_jitted(function) or any(is_jitted(value) for _, value in reachable(function))

@@ -15,12 +15,13 @@ import numpy as np
 from rarely.backends.numba.agreement import numbers_in
 from rarely.errors import ModelError, brief, users_frame
 from rarely.models import states
+from rarely.models.transition import State
 
 _GROWING = {np.add, np.subtract, np.multiply, np.power, np.square, np.matmul}
 _overflows: ContextVar[list[str]] = ContextVar("overflows")
 
 
-def check_overflow(name: str, call: Callable[[Any], Any], state: Any) -> None:
+def check_overflow(name: str, call: Callable[[Any], Any], state: State) -> None:
     """Raises a `ModelError` if `call(state)` is changed by an overflow."""
     token = _overflows.set(found := list[str]())
     try:
@@ -40,23 +41,23 @@ def check_overflow(name: str, call: Callable[[Any], Any], state: Any) -> None:
     )
 
 
-def can_overflow(state: Any) -> bool:
+def can_overflow(state: State) -> bool:
     return bool(_integer_types(state))
 
 
-def in_machine_words(state: Any) -> Any:
+def in_machine_words(state: State) -> Any:
     """With Python's integers as Numba holds them."""
     if isinstance(state, tuple):
         return states.retuple(state, [in_machine_words(part) for part in state])
     return np.int64(state) if type(state) is int and abs(state) < 2**63 else state
 
 
-def _integer_types(state: Any) -> list[np.dtype]:
+def _integer_types(state: State) -> list[np.dtype]:
     parts = state if isinstance(state, tuple) else [state]
     return [one.dtype for one in parts if isinstance(one, np.ndarray | np.generic) and one.dtype.kind == "i"]
 
 
-def _watched(value: Any) -> Any:
+def _watched(value: object) -> Any:
     if isinstance(value, tuple):
         return states.retuple(value, [_watched(part) for part in value])
     if isinstance(value, np.signedinteger):
@@ -66,7 +67,7 @@ def _watched(value: Any) -> Any:
     return value
 
 
-def _bare(value: Any) -> Any:
+def _bare(value: object) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_bare, value))
     if isinstance(value, _Integer):

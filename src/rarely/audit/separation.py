@@ -13,9 +13,10 @@ from weakref import ReferenceType, ref
 import numpy as np
 
 from rarely.models import states
+from rarely.models.transition import State
 
 
-def separate(state: Any) -> Any:
+def separate(state: State) -> Any:
     try:
         (pickler := _Separating(file := io.BytesIO())).dump(state)
         return _Restoring(io.BytesIO(file.getvalue()), pickler.shared).load()
@@ -28,7 +29,7 @@ class _Separating(pickle.Pickler):
         super().__init__(file, protocol=4)
         self.shared: list[Any] = []
 
-    def persistent_id(self, value: Any) -> int | None:
+    def persistent_id(self, value: object) -> int | None:
         is_plain_function = isinstance(value, FunctionType) and not (value.__closure__ or value.__defaults__)
         if is_plain_function or isinstance(value, type | ModuleType | _Shared) or type(value) is object:
             self.shared.append(value.value if isinstance(value, _Shared) else value)

@@ -7,10 +7,10 @@ import numpy as np
 from rarely.audit import contents, overflow
 from rarely.audit.audit import Audit
 from rarely.audit.repeatability import remembers
+from rarely.backends.draws.replay import ReplayGenerator
 from rarely.backends.effort import affordable
 from rarely.backends.numba.agreement import Call, check_agreement
 from rarely.backends.numba.functions import uncompiled
-from rarely.backends.numba.random.replay import ReplayGenerator
 from rarely.backends.numba.static import DRAWS, NUMBERS, CompiledCalls
 from rarely.backends.particles import Particles
 from rarely.backends.static import StaticBackend

@@ -1,4 +1,4 @@
-"""The seam between an engine and the three ways of running a user's functions.
+"""The Backend interface: start particles, and propagate them until a stopping rule.
 
 A backend keeps nothing about a run: its answer depends on the request alone. That is what lets
 threads, processes and checkpoints give the same bits.
@@ -13,11 +13,12 @@ import numpy as np
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.backends.particles import Particles
+from rarely.models.transition import State
 
 LOW, HIGH, UNTIL = range(3)
 NO_LIMIT = 2**62
 
-# How a leg can end before its particles have stopped.
+# How a propagation can end before its particles have stopped.
 FINISHED, HALTED, TOO_LONG, TRACE_FULL = range(4)
 
 
@@ -33,19 +34,19 @@ class Propagation:
     target: float  # the score at or over which a particle hits; NaN for none
     floor: float  # the score at or under which it fails; NaN for none
     horizon: float  # the clock at which it fails
-    max_steps: int  # more steps than this, for one particle, end the leg as TOO_LONG
+    max_steps: int  # more steps than this, for one particle, end it as TOO_LONG
     steps: int = NO_LIMIT  # each particle pauses after this many
     records: int = 1  # how many successive new highs of the guide to report, each in a slot
     dwell_from: float = np.nan  # the score from which a SteadyState's tally counts
     unguided_from: float = np.inf  # the clock of the event's end, where a guide need not be defined
     heeds_before: bool = True  # False lets particles pass through the set of a predicate `before`
     antithetic: bool = False  # may neighbours get opposite random numbers? Each keeps its own law
-    measure: ChangeOfMeasure = UNCHANGED  # may the random numbers be drawn wider, and weighted back?
+    measure: ChangeOfMeasure = UNCHANGED  # of the draws, which `log_ratio` weights back
     in_step: bool = False  # a promise that all the parents are undecided, and have one clock
-    allowance: int = NO_LIMIT  # more calls than this end the leg as HALTED
+    allowance: int = NO_LIMIT  # more calls than this end it as HALTED
     traced: bool = False
     first_block: int = 0
-    part_of: tuple[int, int] | None = None  # the `shape` of the leg that this one is a part of
+    part_of: tuple[int, int] | None = None  # the `shape` of the request that this one is a part of
 
     def part(self, start: int, stop: int) -> "Propagation":
         """The blocks from `start` to `stop`, with no more than they need, ready to be sent away."""
@@ -58,7 +59,7 @@ class Propagation:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The parents and the columns of bounds of the whole leg, so that all its parts are made alike."""
+        """The parents and the columns of bounds of the whole request, so that its parts are made alike."""
         return self.part_of or (len(self.parents), self.bounds.shape[1])
 
     @property
@@ -67,7 +68,7 @@ class Propagation:
 
 
 class Trace(NamedTuple):
-    """Every state passed on a leg. A link is an index into `steps`, or -1 - i for the i-th parent."""
+    """Every state that was passed. A link is an index into `steps`, or -1 - i for the i-th parent."""
 
     steps: Particles
     previous: np.ndarray  # a link for each step
@@ -75,7 +76,7 @@ class Trace(NamedTuple):
 
 
 class Propagated(NamedTuple):
-    """The answer to a leg: `records` slots a parent, of which the unused ones read as failed."""
+    """The answer to a request: `records` slots a parent, of which the unused ones read as failed."""
 
     particles: Particles
     calls: int
@@ -84,7 +85,7 @@ class Propagated(NamedTuple):
 
 
 def joined(parts: list[Propagated], records: int) -> Propagated:
-    """The answer to a whole leg, from those to its parts."""
+    """The answer to a whole request, from those to its parts."""
     calls, ending = sum(part.calls for part in parts), max(part.ending for part in parts)
     if len(parts) == 1 or ending != FINISHED:
         return parts[0]._replace(calls=calls, ending=ending)
@@ -112,17 +113,15 @@ class Backend:
 
 class DynamicBackend(Backend):
     dynamics: Dynamics
-    example: Any  # a start, as the user wrote it
+    example: State  # a start, as the user wrote it
     max_steps: int  # the default limit on the length of a path
-    tempered_normals = (
-        0  # how many a step draws that heed `Propagation.measure`; an exponential counts as two
-    )
+    tempered_normals = 0  # how many a step draws, where that is known; an exponential counts as two
 
     def block_size(self, count: int) -> int:
         """Particles a random stream. It depends on their number alone, never on the workers."""
         raise NotImplementedError
 
-    def shown(self, batch: np.ndarray) -> Any:
+    def shown(self, batch: np.ndarray) -> State:
         """A batch of one, as the user's functions get it and safe to edit."""
         raise NotImplementedError
 
@@ -139,7 +138,7 @@ class DynamicBackend(Backend):
         raise NotImplementedError
 
     def propagate(self, request: Propagation, halt: np.ndarray, threads: int = 1) -> Propagated:
-        """Carry out a leg, giving up soon after `halt[0]` is set."""
+        """Carry out a request, giving up soon after `halt[0]` is set."""
         raise NotImplementedError
 
     def weigh(self, potential: Callable[..., Any], particles: Particles, memory: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ import numpy as np
 from rarely.backends.references import reachable, users_function
 from rarely.flags import Doubt
 from rarely.models.global_streams import GlobalStreams
+from rarely.models.transition import State
 
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 _SEEDERS = (np.random.seed, np.random.default_rng, np.random.RandomState, random.seed, random.Random)
@@ -74,7 +75,7 @@ def _global_position() -> tuple[Any, ...]:
     return position, beside_dask or random.getstate()[1][::312]
 
 
-def global_source(function: Any) -> str | None:
+def global_source(function: object) -> str | None:
     """The name by which a function reaches a global stream, if it plainly does."""
     for name, value in reachable(function):
         owner = getattr(value, "__self__", None)
@@ -83,12 +84,12 @@ def global_source(function: Any) -> str | None:
     return None
 
 
-def private_generator(function: Any) -> str | None:
+def private_generator(function: object) -> str | None:
     """The name of a generator of the user's own that a function reads."""
     return next((name for name, value in reachable(function) if isinstance(value, _GENERATORS)), None)
 
 
-def own_seeding(step: Any) -> str | None:
+def own_seeding(step: object) -> str | None:
     """The name by which a step sets a seed, if it does so and never reads its rng argument."""
     if (function := users_function(step)) is None or function.__code__.co_argcount < 3:
         return None
@@ -101,7 +102,7 @@ def own_seeding(step: Any) -> str | None:
     return next((name for name, value in reachable(step) if any(value is one for one in _SEEDERS)), None)
 
 
-def clone(state: Any, rng: np.random.Generator) -> Any:
+def clone(state: State, rng: np.random.Generator) -> Any:
     """A deep copy, in which every generator has a new stream."""
     memo: dict[int, Any] = {}
     copied = copy.deepcopy(state, memo)

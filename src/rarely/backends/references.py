@@ -14,7 +14,7 @@ _LIBRARIES = sys.stdlib_module_names - {"__main__"} | {"numpy", "numba", "scipy"
 Path = tuple[str, ...]  # a name, and the attributes that follow it
 
 
-def users_function(value: Any) -> FunctionType | None:
+def users_function(value: object) -> FunctionType | None:
     """The Python function behind `value`, unless it is a library's. Numba's decorator is looked through."""
     if _is_numbas(value):
         value = getattr(value, "py_func", None)
@@ -29,16 +29,16 @@ def is_known_to_numba(module: str) -> bool:
     return package in _LIBRARIES and is_library(sys.modules.get(package))
 
 
-def _is_numbas(value: Any) -> bool:
+def _is_numbas(value: object) -> bool:
     return str(type(value).__module__).startswith("numba")
 
 
-def is_jitted(value: Any) -> bool:
+def is_jitted(value: object) -> bool:
     """Did the user compile this with Numba?"""
     return _is_numbas(value) and hasattr(value, "targetoptions")
 
 
-def has_fixed_signatures(value: Any) -> bool:
+def has_fixed_signatures(value: object) -> bool:
     """Was it given its types, as in `njit("int64(float64)")`? Numba has no public word for that."""
     return is_jitted(value) and not getattr(value, "_can_compile", True)
 
@@ -78,7 +78,7 @@ def defaults(function: FunctionType) -> dict[str, Any]:
     return dict(zip(last, values, strict=False)) | (function.__kwdefaults__ or {})
 
 
-def reachable(value: Any) -> Iterator[tuple[str, Any]]:
+def reachable(value: object) -> Iterator[tuple[str, Any]]:
     """The names and values that a function and all its helpers read."""
     waiting, seen = [value], set()
     while waiting:

@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from numbers import Real
 from typing import Any
 
@@ -113,7 +113,7 @@ class Genealogical(Hybrid):
         population = start(engine, self.particles)
         selector = _Selector(self, engine, observers, population)
         selections = max(math.ceil(engine.problem.horizon / self.every - 1e-9), 1)
-        clocks = [*(np.arange(selections) * float(self.every)).tolist(), math.inf]
+        clocks = chain((k * float(self.every) for k in range(selections)), [math.inf])
         schedule = (Stage(partial(selector.select, clock), until=end) for clock, end in pairwise(clocks))
         run_stages(engine, observers, population, schedule, likelihood_ratios=self.proposal is not None)
 

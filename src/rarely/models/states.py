@@ -52,7 +52,7 @@ def stack(states: Sequence[Any]) -> np.ndarray:
     return np.array(states)
 
 
-def presentable(batch: np.ndarray, like: Any) -> np.ndarray:
+def presentable(batch: np.ndarray, like: object) -> np.ndarray:
     """A batch as users get it: numeric where it can be, with a named tuple's fields by name."""
     if batch.dtype == object and all(map(is_numeric, batch)) and len(set(map(np.shape, batch))) == 1:
         batch = stack(list(batch))

@@ -9,12 +9,22 @@ import numpy as np
 
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.backends.particles import LARGEST, Particles
-from rarely.backends.protocol import HALTED, NO_LIMIT, TOO_LONG, DynamicBackend, Propagated, Propagation
+from rarely.backends.protocol import (
+    HALTED,
+    NO_LIMIT,
+    TOO_LONG,
+    Backend,
+    DynamicBackend,
+    Propagated,
+    Propagation,
+)
 from rarely.errors import ModelError, PathTooLong, WorkStopped, brief
 from rarely.models import states
-from rarely.problem import DynamicProblem, Kind
+from rarely.problem import DynamicProblem, Kind, Problem
 from rarely.smc.genealogy import Genealogy
 from rarely.smc.visits import Visits
+
+Bound = float | np.ndarray  # one for all the parents, or one for each
 
 
 class Monitor:
@@ -38,8 +48,8 @@ class BaseEngine:
 
     def __init__(
         self,
-        problem: Any,
-        backend: Any,
+        problem: Problem,
+        backend: Backend,
         seed: np.random.SeedSequence,
         *,
         monitor: Monitor | None = None,
@@ -96,8 +106,8 @@ class Engine(BaseEngine):
 
     @cached_property
     def _rules(self) -> dict[str, Any]:
-        """What all the legs of this event have in common."""
-        problem: Any = self.problem
+        """What all the requests of this event have in common."""
+        problem = self.problem
         rules = {"target": math.nan, "floor": math.nan, "horizon": math.inf}
         if problem.kind is Kind.HITTING:
             rules = {"target": problem.target, "floor": problem.floor, "horizon": problem.horizon}
@@ -107,7 +117,7 @@ class Engine(BaseEngine):
 
     @cached_property
     def _in_step(self) -> bool:
-        """Until a leg sets a window, nothing stops one particle of an Endpoint before another."""
+        """Until a request sets a window, nothing stops one particle of an Endpoint before another."""
         return self.problem.kind is Kind.ENDPOINT and not self.problem.continuous_time
 
     @cached_property
@@ -129,9 +139,9 @@ class Engine(BaseEngine):
         particles: Particles,
         parents: np.ndarray | None = None,
         *,
-        low: Any = -math.inf,
-        high: Any = math.inf,
-        until: Any = math.inf,
+        low: Bound = -math.inf,
+        high: Bound = math.inf,
+        until: Bound = math.inf,
         steps: int = NO_LIMIT,
         records: int = 1,
         heeds_before: bool = True,
@@ -214,7 +224,7 @@ class Engine(BaseEngine):
             source, parents, bounds, self.key(), block, allowance=left, **self._rules, **options
         )
         moved = self.backend.propagate(request, self.monitor.halt, self.threads)
-        # How far a leg overshoots its allowance depends on the workers, so it is charged just that.
+        # How far the allowance is overshot depends on the workers, so just the allowance is charged.
         over = moved.calls > left or (moved.ending == HALTED and not self.monitor.halt[0])
         self.spend(left if over else moved.calls)
         if over or moved.ending == HALTED:
@@ -227,7 +237,7 @@ class Engine(BaseEngine):
         return moved
 
 
-def _bounds(low: Any, high: Any, until: Any) -> np.ndarray:
+def _bounds(low: Bound, high: Bound, until: Bound) -> np.ndarray:
     """The window is kept finite, so that a decided particle always lies outside it."""
     if isinstance(low, float) and isinstance(high, float) and isinstance(until, float):
         return np.array((max(low, -LARGEST), min(high, LARGEST), until)).reshape(3, 1)

@@ -30,7 +30,7 @@ class Genealogy:
         return Particles(particles.states, particles.table, nodes + np.arange(len(particles)), self)
 
     def extend(self, origins: np.ndarray, trace: Trace, moved: Particles) -> Particles:
-        """Add a leg that left from the nodes `origins`."""
+        """Add the states that particles passed, from the nodes `origins` on."""
 
         def node(links: np.ndarray) -> np.ndarray:
             return np.where(links < 0, origins[np.maximum(-1 - links, 0)], links + self._size)

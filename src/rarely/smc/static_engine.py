@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rarely.backends.numba.random import fill_normal
+from rarely.backends.draws import fill_normal
 from rarely.backends.particles import Particles
 from rarely.backends.static import Sampled, StaticBackend
 from rarely.errors import WorkStopped

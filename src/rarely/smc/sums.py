@@ -1,17 +1,14 @@
 """A sum over some of a state's numbers, written as a user would write it for each mode."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from rarely.models import states
+from rarely.models.transition import Function, Number, State
 
-Function = Callable[..., Any]
 Row = tuple[int, float, float]  # the place of a number in the state, and two parameters
 
 
-def sum_over(term: Function, rows: tuple[Row, ...], example: Any, mode: str) -> Function:
+def sum_over(term: Function, rows: tuple[Row, ...], example: State, mode: str) -> Function:
     """The function of a state `x` that adds `term(x[place], a, b)` over the rows."""
     if not rows:
         return _nothing
@@ -25,16 +22,16 @@ def sum_over(term: Function, rows: tuple[Row, ...], example: Any, mode: str) -> 
         return total
     places, firsts, seconds = map(np.array, zip(*rows, strict=True))
 
-    def compiled(x: Any) -> float:
+    def compiled(x: State) -> float:
         total = 0.0
         for i in range(len(places)):
             total += term(x.flat[places[i]], firsts[i], seconds[i])
         return total
 
-    def of_rows(numbers: np.ndarray) -> Any:
+    def of_rows(numbers: np.ndarray) -> Number:
         return term(numbers[..., places], firsts, seconds).sum(axis=-1)
 
-    def of_object(x: Any) -> Any:
+    def of_object(x: State) -> Number:
         numbers = states.coordinates(states.objects([x]))[0]
         return of_rows(numbers) if len(numbers) > places.max() else 1.0  # a list may have shrunk
 
@@ -45,13 +42,13 @@ def sum_over(term: Function, rows: tuple[Row, ...], example: Any, mode: str) -> 
     return (lambda x: of_rows(np.ravel(x))) if states.is_array(example) else of_object
 
 
-def real_columns(batch: np.ndarray, example: Any) -> np.ndarray:
+def real_columns(batch: np.ndarray, example: State) -> np.ndarray:
     """The numbers of each state that `sum_over` can reach: none, if they are complex."""
     columns = states.coordinates(batch)
     return columns[:, :0] if states.is_numeric(example) and np.iscomplexobj(example) else columns
 
 
-def itself(x: Any) -> Any:
+def itself(x: State) -> State:
     return x
 
 
@@ -60,5 +57,5 @@ def _with_part(others: Function, term: Function, place: int, a: float, b: float)
     return lambda x: others(x) + term(x[place], a, b)
 
 
-def _nothing(x: Any) -> float:
+def _nothing(x: State) -> float:
     return 0.0

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from rarely.backends.draws.replay import CannotReplay, ReplayGenerator
 from rarely.backends.numba.functions import Miscompiled, Translation
-from rarely.backends.numba.random.replay import CannotReplay, ReplayGenerator
 from rarely.backends.references import reachable, users_function
 from rarely.errors import brief, users_line
 from rarely.models import states
@@ -81,7 +81,7 @@ def check_agreement(calls: Iterable[Call]) -> None:
             _check_numbers(group)
 
 
-def numbers_in(value: Any) -> np.ndarray:
+def numbers_in(value: object) -> np.ndarray:
     """All that a function returned, in a row."""
     if isinstance(value, tuple | list) and value:
         return np.concatenate([numbers_in(part) for part in value])
@@ -140,7 +140,7 @@ def _precision(call: Call) -> float:
     return _SINGLE if any(map(_is_single, (call.arguments, call.plain, *constants))) else _DOUBLE
 
 
-def _is_single(value: Any) -> bool:
+def _is_single(value: object) -> bool:
     if isinstance(value, tuple | list | dict):
         return any(map(_is_single, value.values() if isinstance(value, dict) else value))
     kind = value.dtype.type if isinstance(value, np.ndarray | np.generic) else value
@@ -157,7 +157,7 @@ def _fail_alike(call: Call) -> bool:
     return is_arithmetic and not np.isfinite(numbers_in(call.compiled)).all()
 
 
-def _told(answer: Any) -> str:
+def _told(answer: object) -> str:
     if isinstance(answer, Exception):
         return f"raises {type(answer).__name__} ({answer}{users_line(answer)})"
     return f"gives {brief(answer)}"

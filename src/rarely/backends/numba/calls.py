@@ -8,11 +8,11 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from rarely.backends import intrinsics
 from rarely.backends.dynamics import Dynamics
+from rarely.backends.intrinsics import real
 from rarely.backends.loop import DOING, code_of
-from rarely.backends.numba import intrinsics
 from rarely.backends.numba.functions import inline
-from rarely.backends.numba.intrinsics import real
 from rarely.backends.numba.layout import Access
 from rarely.models.transition import Context, Draws, Function, State, Vector
 
@@ -96,7 +96,7 @@ class CompiledCalls:
         )
 
 
-def assign(floats: Vector, count: int, value: Any) -> None:
+def assign(floats: Vector, count: int, value: object) -> None:
     """Copy in a number, a tuple, a list, an array, or rows of them. For compiled code only."""
     raise NotImplementedError
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import lower_constant
@@ -21,7 +22,8 @@ from numba.extending import (
     typeof_impl,
 )
 
-from rarely.backends.numba import intrinsics
+from rarely.backends import intrinsics
+from rarely.backends.codegen import TargetContext
 from rarely.models import states
 
 _DICTS = (dict, OrderedDict, MappingProxyType)  # a defaultdict changes as it is read
@@ -50,7 +52,7 @@ def frozen(value: Any, depth: int = 0) -> Any:
     return table if all(map(_has_type, leaves((table.keys, table)))) else value
 
 
-def leaves(value: Any) -> Iterator[Any]:
+def leaves(value: object) -> Iterator[Any]:
     """All that nested tuples and frozen dicts hold."""
     if isinstance(value, tuple | FrozenDict):
         for part in value if isinstance(value, tuple) else value.entries:
@@ -59,7 +61,7 @@ def leaves(value: Any) -> Iterator[Any]:
         yield value
 
 
-def with_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
+def with_leaves(value: object, change: Callable[[Any], Any]) -> Any:
     """The same tuples and frozen dicts, with `change(leaf)` for each of their `leaves`."""
     if isinstance(value, FrozenDict):
         return FrozenDict(value.keys, with_leaves(value.entries, change))
@@ -73,7 +75,7 @@ def _like(example: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
     return tuple.__new__(type(example) if hasattr(example, "_fields") else tuple, parts)
 
 
-def _has_type(value: Any) -> bool:
+def _has_type(value: object) -> bool:
     return states.is_number(value) or states.is_array(value) or isinstance(value, str | np.void | None)
 
 
@@ -100,7 +102,9 @@ make_attribute_wrapper(FrozenDictType, "entries", "entries")
 
 
 @lower_constant(FrozenDictType)
-def _constant(context: Any, builder: Any, kind: FrozenDictType, table: FrozenDict) -> Any:
+def _constant(
+    context: TargetContext, builder: ir.IRBuilder, kind: FrozenDictType, table: FrozenDict
+) -> ir.Value:
     return cgutils.pack_struct(builder, [context.get_constant_generic(builder, kind.entries, table.entries)])
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from rarely.backends.draws.replay import CannotReplay, ReplayGenerator
 from rarely.backends.effort import affordable
 from rarely.backends.numba.agreement import Call, check_agreement, numbers_in
 from rarely.backends.numba.functions import Translation, uncompiled
-from rarely.backends.numba.random.replay import CannotReplay, ReplayGenerator
 from rarely.errors import users_frame
 
 _SECONDS, _MOST_TRIES = 0.3, 3000
@@ -34,7 +34,7 @@ def in_python(
     return None
 
 
-def _is_nan(answer: Any) -> bool:
+def _is_nan(answer: object) -> bool:
     return not isinstance(answer, Exception) and bool(np.isnan(numbers_in(answer)).any())
 
 

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numba
 
+from rarely.backends.draws import rng_type
 from rarely.backends.numba.powers import negative_integer_power
-from rarely.backends.numba.random import rng_type
 from rarely.backends.numba.rewriting import BLOCK, Helper
 from rarely.backends.numba.twins import twin_of
 from rarely.backends.randomness import global_source
@@ -135,7 +135,7 @@ def _is_ours(file: str) -> bool:
     return re.search(r"(numba|rarely[/\\](backends|models))[/\\]", file) is not None
 
 
-def _check_is_library_function(name: str, function: Any) -> None:
+def _check_is_library_function(name: str, function: object) -> None:
     """Such as abs or np.sum."""
     if isinstance(function, type | FunctionType | numba.types.Type) or not hasattr(function, "__self__"):
         if not hasattr(function, "__name__"):

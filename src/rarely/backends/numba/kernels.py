@@ -5,22 +5,25 @@ from functools import partial
 from typing import Any, get_type_hints
 
 import numba
+import numpy as np
 from numba import types
 
+from rarely.backends import intrinsics
+from rarely.backends.codegen import Pointer
+from rarely.backends.draws import new_rng, rng_type, seed_rng
+from rarely.backends.draws.arguments import REAL
+from rarely.backends.draws.generator import change_measure, take_log_ratio
 from rarely.backends.dynamics import Dynamics
+from rarely.backends.intrinsics import pointer
 from rarely.backends.loop import Primitives, Settings, Stages, build_loop
 from rarely.backends.measure import UNCHANGED
-from rarely.backends.numba import intrinsics, operations
+from rarely.backends.numba import operations
 from rarely.backends.numba.calls import CompiledCalls, assign
 from rarely.backends.numba.functions import NotCompilable, entry_point, inline, return_type
-from rarely.backends.numba.intrinsics import pointer
 from rarely.backends.numba.layout import Access, Layout
 from rarely.backends.numba.lockstep import build_lockstep
 from rarely.backends.numba.parameters import CompiledFunctions, Parameters, Values, compile_model, remembered
-from rarely.backends.numba.random import new_rng, rng_type, seed_rng
-from rarely.backends.numba.random.arguments import REAL
-from rarely.backends.numba.random.generator import change_measure, take_log_ratio
-from rarely.models.transition import DrawCounts, Function
+from rarely.models.transition import DrawCounts, Draws, Function
 
 _BYTES, _FLOATS, _INTEGERS, _KEY = (
     kind[::1] for kind in (types.uint8, types.float64, types.int64, types.uint64)
@@ -84,7 +87,14 @@ class Kernels:
             function, open_block = compiled.by_name["potential"], compiled.open_block
             return_type("potential", function, self._seen_as, types.float64, types.float64)
 
-            def weigh(block: Any, batch: Any, times: Any, answers: Any, work: Any, place: Any) -> None:
+            def weigh(
+                block: np.ndarray,
+                batch: np.ndarray,
+                times: np.ndarray,
+                answers: np.ndarray,
+                work: np.ndarray,
+                place: np.ndarray,
+            ) -> None:
                 parameters, room = open_block(pointer(block)), make_room(pointer(work))
                 for i in range(len(times)):
                     place[0] = i
@@ -136,7 +146,7 @@ class Kernels:
         new_scratch, open_block = intrinsics.stack_vectors((size,)), self._open_block
         return_type("start", start, rng_type)
 
-        def draw(block: Any, batch: Any, count: int, key: Any, work: Any) -> None:
+        def draw(block: np.ndarray, batch: np.ndarray, count: int, key: np.ndarray, work: np.ndarray) -> None:
             parameters = open_block(pointer(block))
             room, (floats,), rng = make_room(pointer(work)), new_scratch(), new_rng()
             _seed(rng, pointer(key), 0)
@@ -154,7 +164,7 @@ class Kernels:
 
 
 @inline
-def _seed(rng: Any, key: Any, block: int) -> None:
+def _seed(rng: Draws, key: Pointer, block: int) -> None:
     seed_rng(rng, key[0], key[1], block)
 
 

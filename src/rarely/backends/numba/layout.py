@@ -9,9 +9,10 @@ import numpy as np
 from numba import types
 from numba.np.numpy_support import as_dtype, from_dtype
 
-from rarely.backends.numba import intrinsics
+from rarely.backends import intrinsics
+from rarely.backends.codegen import Pointer
+from rarely.backends.intrinsics import holds_nan
 from rarely.backends.numba.functions import NotCompilable, inline
-from rarely.backends.numba.intrinsics import holds_nan
 from rarely.models import states
 from rarely.models.transition import Function, State
 
@@ -23,7 +24,7 @@ class Layout:
     is_vector: bool = False  # that of a Diffusion or a Jump, which only our own code moves
 
     @classmethod
-    def of(cls, state: Any) -> "Layout":
+    def of(cls, state: State) -> "Layout":
         if states.is_array(state) and state.ndim and state.dtype != np.float16:
             return cls(types.Array(from_dtype(state.dtype), state.ndim, "C"), state.shape)
         if states.is_number(state) or states.is_tuple(state):
@@ -40,7 +41,7 @@ class Layout:
     def stride(self) -> int:
         return self.dtype.itemsize * math.prod(self.shape)
 
-    def widened(self, name: str, returned: Any) -> "Layout":
+    def widened(self, name: str, returned: types.Type) -> "Layout":
         """A layout that also holds what a function returns: an integer start may lead to floats."""
         kind, returned = self.kind, types.unliteral(returned)
         if self.shape and isinstance(returned, types.Array) and returned.ndim == kind.ndim:
@@ -54,7 +55,7 @@ class Layout:
             return Layout(types.BaseTuple.from_types(fields, getattr(kind, "instance_class", None)))
         return Layout(_wider(name, kind, returned))
 
-    def seen_as(self, example: Any) -> Any:
+    def seen_as(self, example: object) -> Any:
         """The type in which the functions of a Diffusion or a Jump get its vector."""
         if states.is_number(example):
             return self.kind.dtype
@@ -64,7 +65,7 @@ class Layout:
         return self.kind
 
 
-def _wider(name: str, held: Any, returned: Any) -> Any:
+def _wider(name: str, held: types.Type, returned: types.Type) -> Any:
     returned = types.unliteral(returned)
     if not all(isinstance(kind, types.Number | types.Boolean) for kind in (held, returned)):
         raise NotCompilable(f"{name} returns {returned}, but the state is {held}")
@@ -81,7 +82,7 @@ class Access(NamedTuple):
     adopt: Any = None  # (y, room) -> what a step returned, as the current state
 
     @classmethod
-    def of(cls, layout: Layout, seen_as: Any, refuses_nan: bool = True) -> "Access":
+    def of(cls, layout: Layout, seen_as: types.Type, refuses_nan: bool = True) -> "Access":
         # A vector is a bare pointer: an array, even one that owns nothing, brings calls that stop LLVM from
         # vectorising.
         kind = types.CPointer(layout.kind.dtype) if layout.is_vector else layout.kind
@@ -94,11 +95,11 @@ class Access(NamedTuple):
             )
         show = intrinsics.reader(seen_as, stride, layout.shape)
 
-        def load(batch: Any, i: int, room: Any) -> State:
+        def load(batch: Pointer, i: int, room: Pointer) -> State:
             write(room, 0, read(batch, i))
             return read(room, 0)
 
-        def lend(x: State, room: Any) -> State:
+        def lend(x: State, room: Pointer) -> State:
             write(room, 1, x)
             return show(room, 1)
 
@@ -109,7 +110,7 @@ class Access(NamedTuple):
 def _value_adopter(layout: Layout, refuses_nan: bool) -> Function:
     convert = intrinsics.converter(layout.kind)
 
-    def adopt(y: State, room: Any) -> State:
+    def adopt(y: State, room: Pointer) -> State:
         if refuses_nan and holds_nan(y):
             raise ValueError("it returned NaN")
         return convert(y)
@@ -120,7 +121,7 @@ def _value_adopter(layout: Layout, refuses_nan: bool) -> Function:
 def _array_adopter(layout: Layout, read: Function, write: Function) -> Function:
     shape, size = layout.shape, math.prod(layout.shape)
 
-    def adopt(y: State, room: Any) -> State:
+    def adopt(y: State, room: Pointer) -> State:
         if y.shape != shape:
             raise ValueError("it returned an array of another shape than the state")
         spare = read(room, 1)  # y may be a view of the current state, in another order

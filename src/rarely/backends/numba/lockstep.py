@@ -11,7 +11,11 @@ from typing import Any
 
 from numba import types
 
+from rarely.backends import intrinsics
+from rarely.backends.codegen import Pointer
+from rarely.backends.draws.noise_buffer import NoiseBuffer
 from rarely.backends.dynamics import Dynamics
+from rarely.backends.intrinsics import as_bytes, copy_bytes, holds_nan, shifted
 from rarely.backends.loop import (
     ABANDONED,
     CALLS,
@@ -25,11 +29,8 @@ from rarely.backends.loop import (
     code_of,
 )
 from rarely.backends.measure import ChangeOfMeasure
-from rarely.backends.numba import intrinsics
 from rarely.backends.numba.functions import inline
-from rarely.backends.numba.intrinsics import as_bytes, copy_bytes, holds_nan, shifted
 from rarely.backends.numba.layout import Layout
-from rarely.backends.numba.random.noise_buffer import NoiseBuffer
 from rarely.backends.particles import CLOCK, GUIDE, LOG_RATIO, SCORE, TALLY
 from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
 from rarely.models.transition import Context, DrawCounts, Function
@@ -65,7 +66,7 @@ def suits_lanes(request: Propagation) -> bool:
 
 
 @inline
-def _all_go_on(rows: Any, first: int, low: float, high: float, stop: float) -> bool:
+def _all_go_on(rows: Pointer, first: int, low: float, high: float, stop: float) -> bool:
     going = True
     for lane in range(_GLANCE):
         guide = rows[_guides + first + lane]
@@ -74,7 +75,7 @@ def _all_go_on(rows: Any, first: int, low: float, high: float, stop: float) -> b
 
 
 @inline
-def _are_plain(rows: Any, count: int, horizon: float) -> bool:
+def _are_plain(rows: Pointer, count: int, horizon: float) -> bool:
     """Is no lane at fault, and none at the deadline?"""
     plain = 0
     for lane in range(count):

@@ -1,22 +1,22 @@
 """`Operations` for one particle in compiled code, whose vectors are pointers."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rarely.backends.numba import intrinsics
+from rarely.backends import intrinsics
+from rarely.backends.codegen import Lowering, TypingContext
+from rarely.backends.draws.generator import next_exponential, next_normal, next_uniform
 from rarely.backends.numba.functions import inline as inline
-from rarely.backends.numba.random.generator import next_exponential, next_normal, next_uniform
 from rarely.models.transition import Draws, Function, Vector
 
 each, sqrt, log, rint = range, intrinsics.sqrt, math.log, intrinsics.rint
 
 
 @intrinsic
-def summed(_: Any, entry: Any) -> Any:
+def summed(_: TypingContext, entry: types.Type) -> Lowering:
     return entry(entry), lambda context, builder, signature, arguments: arguments[0]
 
 
@@ -24,7 +24,7 @@ anywhere = summed
 
 
 @intrinsic
-def where(typing: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+def where(typing: TypingContext, condition: types.Type, then: types.Type, otherwise: types.Type) -> Lowering:
     kind = typing.unify_types(types.unliteral(then), types.unliteral(otherwise))
     return kind(types.boolean, kind, kind), lambda context, builder, _, arguments: builder.select(*arguments)
 

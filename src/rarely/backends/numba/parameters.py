@@ -38,7 +38,7 @@ import numba
 import numpy as np
 from numba import types
 
-from rarely.backends.numba import intrinsics
+from rarely.backends import intrinsics
 from rarely.backends.numba.containers import FrozenDict, frozen, leaves, with_leaves
 from rarely.backends.numba.functions import (
     Dispatcher,
@@ -194,12 +194,12 @@ class _Snapshot:
     def summary_of(self, slots: frozenset[Slot]) -> Hashable:
         return tuple(_summary(value) for slot, value in self.values.items() if slot in slots)
 
-    def _number(self, source: Any) -> int:
+    def _number(self, source: object) -> int:
         if source not in self._sources:
             self._sources.append(source)
         return self._sources.index(source)
 
-    def _read(self, value: Any, name: Hashable, is_constant: bool = False) -> Any:
+    def _read(self, value: object, name: Hashable, is_constant: bool = False) -> Any:
         if users_function(value) is not None:
             return _Function(self._number(value))
         if is_constant:
@@ -209,7 +209,7 @@ class _Snapshot:
             frozen(value), lambda leaf: self._slot(leaf, (len(self.reads), name, next(counter)))
         )
 
-    def _slot(self, value: Any, place: Hashable) -> Any:
+    def _slot(self, value: object, place: Hashable) -> Any:
         """A slot for the value, or the value itself if it is no parameter."""
         if (kind := _parameter_type(value := self._private(self._given.get(place, value)))) is None:
             return value
@@ -224,7 +224,7 @@ class _Snapshot:
         self.values[slot] = self.by_place[place] = value
         return slot
 
-    def _private(self, value: Any) -> Any:
+    def _private(self, value: object) -> Any:
         """An array may be edited later, so it is copied: once, however many functions read it."""
         if not isinstance(value, np.ndarray | np.void):
             return value
@@ -251,7 +251,7 @@ def _with_modules_opened(found: dict[Path, Any]) -> dict[Path, Any]:
     return opened
 
 
-def _parameter_type(value: Any) -> Any:
+def _parameter_type(value: object) -> Any:
     """Numba's type for a value that can be a parameter, else None."""
     with suppress(numba.core.errors.NumbaError, ValueError, NotImplementedError):  # Numba has no such type
         if isinstance(value, np.ndarray | np.void):
@@ -272,7 +272,7 @@ def _outline(reads: _Reads) -> Hashable:
     )
 
 
-def _summary(value: Any) -> object:
+def _summary(value: object) -> object:
     """Equal only for values that compile to the same code."""
     if isinstance(value, Slot | _Function):
         return value
@@ -291,7 +291,7 @@ def _summary(value: Any) -> object:
 class _Identity:
     """Holds its object, so that the address is not given to another."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -328,7 +328,7 @@ def _uses(snapshot: _Snapshot) -> set[tuple[Slot, Use]]:
     return structural_uses([twins[number] for number in snapshot.entries.values()], twins)
 
 
-def _is_worth_a_constant(value: Any, use: Use) -> bool:
+def _is_worth_a_constant(value: object, use: Use) -> bool:
     if isinstance(value, int | np.integer):
         return bool(value <= _SMALL_INTEGER)  # a negative exponent too, which `powers` must see
     return use is Use.EXPONENT and isinstance(value, float | np.floating) and value in _FAST_EXPONENTS

@@ -31,11 +31,11 @@ def _kinds(version: Any) -> Any:
     return getattr(version.type_annotation, "typemap", {})
 
 
-def _is_negative(value: Any) -> bool:
+def _is_negative(value: object) -> bool:
     if isinstance(value, ir.Const | ir.Global | ir.FreeVar):
         return isinstance(value.value, int) and value.value < 0
     return _operator(value) is operator.neg
 
 
-def _operator(value: Any) -> Any:
+def _operator(value: object) -> Any:
     return value.fn if isinstance(value, ir.Expr) and value.op in ("binop", "unary") else None

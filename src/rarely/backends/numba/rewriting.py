@@ -31,13 +31,16 @@ from numba.core import cgutils, ir, ir_utils
 from numba.core.compiler import CompilerBase, DefaultPassBuilder, run_frontend
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.typing import Signature
 from numba.core.typing.typeof import Purpose
 from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 from numba.np import arrayobj
 
-from rarely.backends.numba import intrinsics
+from rarely.backends import intrinsics
+from rarely.backends.codegen import Lowering, Operands, TargetContext, TypingContext
 from rarely.backends.numba.containers import FrozenDict, FrozenDictType, leaves
+from rarely.models.transition import State
 
 _ARGUMENT = "_block_of_parameters"
 _ON_STACK = 4096  # bytes of the largest block that a kernel copies
@@ -97,7 +100,7 @@ class HelperType(types.Callable):
 class FromPython:
     """The block, or a helper with its block, as an argument that Python can pass to compiled code."""
 
-    def __init__(self, block: np.ndarray, kind: Any = BLOCK) -> None:
+    def __init__(self, block: np.ndarray, kind: types.Type = BLOCK) -> None:
         self.block, self.address, self._numba_type_ = block, block.ctypes.data, kind
 
 
@@ -112,7 +115,7 @@ class BoundHelper(FromPython):
         return self._dispatcher(self._block, *arguments, **keywords)
 
 
-def _unbox(kind: Any, value: Any, boxing: Any) -> NativeValue:
+def _unbox(kind: types.Type, value: object, boxing: Any) -> NativeValue:
     address = boxing.pyapi.object_getattr_string(value, "address")
     pointer = boxing.builder.bitcast(boxing.pyapi.long_as_voidptr(address), cgutils.voidptr_t)
     boxing.pyapi.decref(address)
@@ -135,8 +138,10 @@ def block_opener(size: int) -> Any:
     """
 
     @intrinsic
-    def open_block(_: Any, start: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def open_block(_: TypingContext, start: types.Type) -> Lowering:
+        def emit(
+            context: TargetContext, builder: llvm.IRBuilder, signature: Signature, arguments: Operands
+        ) -> llvm.Value:
             (data,) = arguments
             if size > _ON_STACK:
                 return data
@@ -149,12 +154,14 @@ def block_opener(size: int) -> Any:
     return open_block
 
 
-def _reader(value: Any) -> Any:
+def _reader(value: object) -> Any:
     """(block) -> this value, with what its slots now hold."""
 
     @intrinsic
-    def read(_: Any, block: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def read(_: TypingContext, block: types.Type) -> Lowering:
+        def emit(
+            context: TargetContext, builder: llvm.IRBuilder, signature: Signature, arguments: Operands
+        ) -> llvm.Value:
             return _read(context, builder, arguments[0], value)
 
         return _type_of(value)(block), emit
@@ -165,7 +172,9 @@ def _reader(value: Any) -> Any:
 def _entry_reader(table: tuple[Slot, ...]) -> Any:
     """(block, i) -> `table[i]`. Numba would load every entry, and then branch on the index."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: TargetContext, builder: llvm.IRBuilder, signature: Signature, arguments: Operands
+    ) -> llvm.Value:
         (block, index), length = arguments, cgutils.intp_t(len(table))
         index = builder.select(cgutils.is_neg_int(builder, index), builder.add(index, length), index)
         with builder.if_then(builder.icmp_unsigned(">=", index, length), likely=False):
@@ -174,13 +183,13 @@ def _entry_reader(table: tuple[Slot, ...]) -> Any:
         return builder.load(builder.gep(first, [index]))
 
     @intrinsic
-    def read_entry(_: Any, block: Any, index: Any) -> Any:
+    def read_entry(_: TypingContext, block: types.Type, index: types.Type) -> Lowering | None:
         return (table[0].kind(block, types.intp), emit) if isinstance(index, types.Integer) else None
 
     return read_entry
 
 
-def _type_of(value: Any) -> Any:
+def _type_of(value: object) -> Any:
     if isinstance(value, Slot):
         return value.kind
     if isinstance(value, Helper):
@@ -192,7 +201,7 @@ def _type_of(value: Any) -> Any:
     return numba.typeof(value, Purpose.constant)
 
 
-def _read(context: Any, builder: Any, block: Any, value: Any) -> Any:
+def _read(context: TargetContext, builder: llvm.IRBuilder, block: llvm.Value, value: object) -> llvm.Value:
     if isinstance(value, Slot):
         return _read_slot(context, builder, block, value)
     if isinstance(value, Helper):
@@ -206,7 +215,7 @@ def _read(context: Any, builder: Any, block: Any, value: Any) -> Any:
     return context.get_constant_generic(builder, _type_of(value), value)
 
 
-def _read_slot(context: Any, builder: Any, block: Any, slot: Slot) -> Any:
+def _read_slot(context: TargetContext, builder: llvm.IRBuilder, block: llvm.Value, slot: Slot) -> llvm.Value:
     is_array = isinstance(slot.kind, types.Array)
     item = context.get_data_type(slot.kind.dtype if is_array else slot.kind)
     if slot.by_address:
@@ -229,7 +238,7 @@ def _read_slot(context: Any, builder: Any, block: Any, slot: Slot) -> Any:
     return array._getvalue()
 
 
-def _address(builder: Any, block: Any, slot: Slot, item: Any) -> Any:
+def _address(builder: llvm.IRBuilder, block: llvm.Value, slot: Slot, item: Any) -> llvm.Value:
     return builder.bitcast(builder.gep(block, [cgutils.intp_t(slot.offset)]), item.as_pointer())
 
 
@@ -308,7 +317,7 @@ class Invariants:
         return self.slots(*node.list_vars())
 
 
-def _is_pure(function: Any) -> bool:
+def _is_pure(function: object) -> bool:
     is_of_math = inspect.isbuiltin(function) and function.__self__ is math
     return is_of_math or isinstance(function, np.ufunc) or any(function is one for one in _PURE)
 
@@ -411,7 +420,7 @@ class _ReadParameters(FunctionPass):
     def __init__(self) -> None:
         FunctionPass.__init__(self)
 
-    def run_pass(self, state: Any) -> bool:
+    def run_pass(self, state: State) -> bool:
         blocks = state.func_ir.blocks
         omitted = [kind.value if isinstance(kind, types.Omitted) else _VARYING for kind in state.args]
         known, first = Invariants(state.func_ir, omitted), blocks[min(blocks)]
@@ -452,7 +461,7 @@ def _rewritten(node: Any, known: Invariants, address: Any, block: Any) -> Any:
     return node
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: object) -> bool:
     """Is it a tuple of numbers of one type, which lie side by side?"""
     if not (isinstance(value, tuple) and value and all(isinstance(slot, Slot) for slot in value)):
         return False

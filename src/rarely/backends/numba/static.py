@@ -12,12 +12,12 @@ from typing import Any, NoReturn
 import numpy as np
 from numba import from_dtype, types
 
+from rarely.backends.draws import new_rng, rng_type, seed_rng
+from rarely.backends.draws.arguments import REAL
+from rarely.backends.intrinsics import peek, pointer, real
 from rarely.backends.numba.failures import in_python
 from rarely.backends.numba.functions import Dispatcher, NotCompilable, entry_point, inline, return_type
-from rarely.backends.numba.intrinsics import peek, pointer, real
 from rarely.backends.numba.parameters import CompiledFunctions, Values, compile_model
-from rarely.backends.numba.random import new_rng, rng_type, seed_rng
-from rarely.backends.numba.random.arguments import REAL
 from rarely.backends.numba.threads import on_threads
 from rarely.errors import draw_error, model_error
 

@@ -35,7 +35,7 @@ def fill_twin(twin: FunctionType, function: FunctionType, stand_ins: Mapping[Pat
             twin.__globals__[name] = value
 
 
-def twin_of(value: Any, replacements: Mapping[Any, Any]) -> Any:
+def twin_of(value: object, replacements: Mapping[Any, Any]) -> Any:
     """A twin that calls twins of its helpers, but for those that have replacements."""
     done = dict(replacements)
 
@@ -51,7 +51,7 @@ def twin_of(value: Any, replacements: Mapping[Any, Any]) -> Any:
     return stand_in(value)
 
 
-def _replaced(module: Any, attributes: list[str], value: Any) -> Any:
+def _replaced(module: Any, attributes: list[str], value: object) -> Any:
     """A stand-in for a module, with one (dotted) attribute changed."""
     if not attributes:
         return value

@@ -14,9 +14,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.random import Generator
 
+from rarely.backends.draws.methods import SIGNATURES
+from rarely.backends.draws.replay import CannotReplay, Stream
 from rarely.backends.measure import ChangeOfMeasure
-from rarely.backends.numba.random.methods import SIGNATURES
-from rarely.backends.numba.random.replay import CannotReplay, Stream
 
 Size: TypeAlias = Any
 Site: TypeAlias = tuple[tuple[str, int, int], ...]  # a place in the code, with the calls that led to it

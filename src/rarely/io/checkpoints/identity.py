@@ -104,7 +104,7 @@ class _Traversal:
     def parts(self, roots: dict[str, Any]) -> Parts:
         return {root + ending: part for root in roots for ending, part in self._parts(roots[root], 0)}
 
-    def _parts(self, value: Any, depth: int) -> list[tuple[str, str]]:
+    def _parts(self, value: object, depth: int) -> list[tuple[str, str]]:
         if isinstance(value, np.generic) and (self.as_first_release or not value.dtype.names):
             value = value.item()
         if isinstance(value, float) and value.is_integer():
@@ -132,13 +132,13 @@ class _Traversal:
         parts += inner if len(members) <= most or own.startswith(CODE) else [("[...]", _joined(inner))]
         return parts
 
-    def _is_plain(self, value: Any) -> bool:
+    def _is_plain(self, value: object) -> bool:
         if isinstance(value, np.ndarray):
             is_more = value.dtype.names or isinstance(value, np.ma.MaskedArray)
             return not value.dtype.hasobject and (self.as_first_release or not is_more)
         return isinstance(value, int | float | complex | str | bytes | None)
 
-    def _opened(self, value: Any) -> _Opened:
+    def _opened(self, value: object) -> _Opened:
         function = getattr(value, "py_func", None) if _is_numbas(value) else value
         if isinstance(function, FunctionType) and self._is_open(function):
             read = references(function, _NAMESPACES)
@@ -159,7 +159,7 @@ class _Traversal:
             return self._opened_named(value)
         return self._opened_description(value) or self._opened_object(value)
 
-    def _opened_container(self, value: Any) -> _Opened | None:
+    def _opened_container(self, value: object) -> _Opened | None:
         if not self.as_first_release and isinstance(value, np.ndarray | np.void):
             if isinstance(value, np.ma.MaskedArray):
                 return digest("masked"), {".data": value.data, ".mask": np.ma.getmaskarray(value)}
@@ -200,7 +200,7 @@ class _Traversal:
             members[".self"] = owner
         return digest(value.__name__), members | self._own_attributes(value)
 
-    def _opened_description(self, value: Any) -> _Opened | None:
+    def _opened_description(self, value: object) -> _Opened | None:
         """An event, a model or a method of ours."""
         if not is_dataclass(value):
             return None
@@ -214,7 +214,7 @@ class _Traversal:
                 return digest(name, *sorted(later)), members
         return None
 
-    def _opened_object(self, value: Any) -> _Opened:
+    def _opened_object(self, value: object) -> _Opened:
         kind = type(value)
         if hasattr(value, "__array__") and not self._is_open(kind):
             labels = () if self.as_first_release else ("index", "columns")  # of a pandas table
@@ -228,7 +228,7 @@ class _Traversal:
             return digest(_text(value)), {".class": kind}
         return digest("object"), {".class": kind} | {f".{key}": one for key, one in sorted(known.items())}
 
-    def _own_attributes(self, value: Any) -> dict[str, Any]:
+    def _own_attributes(self, value: object) -> dict[str, Any]:
         """What a user's class adds to the container, the function or the description that it extends."""
         if self.as_first_release or isinstance(value, type) or not self._is_open(type(value)):
             return {}
@@ -266,7 +266,7 @@ class _Traversal:
         return (self.opens_users or home == "__main__") and not is_library(sys.modules.get(home))
 
 
-def _is_numbas(value: Any) -> bool:
+def _is_numbas(value: object) -> bool:
     return str(type(value).__module__).partition(".")[0] == "numba"
 
 
@@ -274,7 +274,7 @@ def _is_ours(module: str | None) -> bool:
     return str(module).partition(".")[0] == "rarely"
 
 
-def _settings(kind: type, value: Any) -> tuple[str, dict[str, Any], list[str]] | None:
+def _settings(kind: type, value: object) -> tuple[str, dict[str, Any], list[str]] | None:
     """If the class is ours: its stored name, its settings, and which of those the first release lacked."""
     for name, layout in schema.PRIVATE_DESCRIPTIONS.items():
         if layout.kind is kind:
@@ -288,7 +288,7 @@ def _settings(kind: type, value: Any) -> tuple[str, dict[str, Any], list[str]] |
     return name, {key: getattr(value, key) for key in first} | later, list(later)
 
 
-def _attributes(value: Any) -> dict[str, Any]:
+def _attributes(value: object) -> dict[str, Any]:
     declared = (vars(base).get("__slots__", ()) for base in type(value).__mro__)
     slots = (slot for names in declared for slot in ([names] if isinstance(names, str) else names))
     in_slots = {slot: getattr(value, slot, None) for slot in slots if slot[:2] != "__"}
@@ -325,7 +325,7 @@ def _code_digest(code: CodeType) -> str:
     return digest(code.co_argcount, steps)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """With no address, and in an order that does not depend on the process."""
     if isinstance(value, set | frozenset):
         return repr(sorted(map(_text, value)))

@@ -70,7 +70,7 @@ def _read_numbers(contents: Contents, name: str, kind: str) -> np.ndarray:
     return values.astype(kind, copy=False)
 
 
-def _encoded(value: Any, changed: dict[str, str], within: tuple[int, ...] = ()) -> Any:
+def _encoded(value: object, changed: dict[str, str], within: tuple[int, ...] = ()) -> Any:
     """A JSON value, or a pair of a kind and its parts. `changed` learns which classes will not come back."""
 
     def each(parts: Iterable[object]) -> list[Any]:
@@ -121,7 +121,7 @@ class _Fields(SimpleNamespace):
         return repr(SimpleNamespace(**vars(self)))
 
 
-def _decoded(value: Any) -> Any:
+def _decoded(value: object) -> Any:
     if not isinstance(value, list):
         return value
     kind, parts = value[0], [_decoded(part) for part in value[1]]

@@ -53,7 +53,7 @@ def read(name: str, distribution: Any) -> tuple[Law | None, float, float]:
     raise TypeError(f"{name} must be a frozen scipy.stats distribution of one variable, not {distribution!r}")
 
 
-def _classic(name: str, given: Any, frozen: Any) -> tuple[Law | None, float, float]:
+def _classic(name: str, given: object, frozen: Any) -> tuple[Law | None, float, float]:
     family = frozen.dist
     shape_names = (family.shapes or "").replace(",", " ").split()
     parameters = dict(zip([*shape_names, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds

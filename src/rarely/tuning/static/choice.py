@@ -19,6 +19,7 @@ from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
 from rarely.methods.subset_pilot import PilotTail, SubsetPilot
 from rarely.models.inputs import can_move
+from rarely.problem import StaticProblem
 from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.static.learning import Learner
@@ -42,6 +43,7 @@ _PLATEAU = {"compiled": 2**18, "vectorized": 2**16, "python": 2**12}  # particle
 
 def choose_static(pilot: Pilot) -> Method:
     problem = pilot.factory.problem
+    assert isinstance(problem, StaticProblem)
     if not can_move(problem.inputs):
         return _Tuner(pilot).plain(1e-3)
     return _Tuner(pilot).choose()

@@ -5,109 +5,109 @@ through a 53-bit uniform, carries their tails as far as E goes.
 """
 
 import math
-from typing import Any
 
 from numba import float64
 from numba.extending import register_jitable
 
-from rarely.backends.numba.random.generator import next_exponential, next_normal, next_uniform, precompiled
-from rarely.backends.numba.random.methods import method
+from rarely.backends.draws.generator import next_exponential, next_normal, next_uniform, precompiled
+from rarely.backends.draws.methods import method
+from rarely.models.transition import Draws
 
 
 @method
-def random(rng: Any) -> float:
+def random(rng: Draws) -> float:
     return next_uniform(rng)
 
 
 @method
-def standard_normal(rng: Any) -> float:
+def standard_normal(rng: Draws) -> float:
     return next_normal(rng)
 
 
 @method
-def standard_exponential(rng: Any) -> float:
+def standard_exponential(rng: Draws) -> float:
     return next_exponential(rng)
 
 
 @method
-def uniform(rng: Any, low: float = 0.0, high: float = 1.0) -> float:
+def uniform(rng: Draws, low: float = 0.0, high: float = 1.0) -> float:
     if not 0 <= high - low < math.inf:
         raise ValueError("rng.uniform needs finite low <= high")
     return low + (high - low) * next_uniform(rng)
 
 
 @method
-def normal(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
+def normal(rng: Draws, loc: float = 0.0, scale: float = 1.0) -> float:
     if not scale >= 0:
         raise ValueError("rng.normal needs scale >= 0")
     return loc + scale * next_normal(rng)
 
 
 @method
-def exponential(rng: Any, scale: float = 1.0) -> float:
+def exponential(rng: Draws, scale: float = 1.0) -> float:
     if not scale >= 0:
         raise ValueError("rng.exponential needs scale >= 0")
     return scale * next_exponential(rng)
 
 
 @method
-def lognormal(rng: Any, mean: float = 0.0, sigma: float = 1.0) -> float:
+def lognormal(rng: Draws, mean: float = 0.0, sigma: float = 1.0) -> float:
     if not sigma >= 0:
         raise ValueError("rng.lognormal needs sigma >= 0")
     return math.exp(mean + sigma * next_normal(rng))
 
 
 @method
-def weibull(rng: Any, a: float) -> float:
+def weibull(rng: Draws, a: float) -> float:
     if not a >= 0:
         raise ValueError("rng.weibull needs a >= 0")
     return next_exponential(rng) ** (1 / a) if a > 0 else 0.0
 
 
 @method
-def pareto(rng: Any, a: float) -> float:
+def pareto(rng: Draws, a: float) -> float:
     if not a > 0:
         raise ValueError("rng.pareto needs a > 0")
     return math.expm1(next_exponential(rng) / a)
 
 
 @method
-def power(rng: Any, a: float) -> float:
+def power(rng: Draws, a: float) -> float:
     if not a > 0:
         raise ValueError("rng.power needs a > 0")
     return math.exp(-next_exponential(rng) / a)
 
 
 @method
-def laplace(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
+def laplace(rng: Draws, loc: float = 0.0, scale: float = 1.0) -> float:
     if not scale >= 0:
         raise ValueError("rng.laplace needs scale >= 0")
     return loc + scale * (next_exponential(rng) - next_exponential(rng))
 
 
 @method
-def logistic(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
+def logistic(rng: Draws, loc: float = 0.0, scale: float = 1.0) -> float:
     if not scale >= 0:
         raise ValueError("rng.logistic needs scale >= 0")
     return loc + scale * math.log(next_exponential(rng) / next_exponential(rng))
 
 
 @method
-def gumbel(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
+def gumbel(rng: Draws, loc: float = 0.0, scale: float = 1.0) -> float:
     if not scale >= 0:
         raise ValueError("rng.gumbel needs scale >= 0")
     return loc - scale * math.log(next_exponential(rng))
 
 
 @method
-def rayleigh(rng: Any, scale: float = 1.0) -> float:
+def rayleigh(rng: Draws, scale: float = 1.0) -> float:
     if not scale >= 0:
         raise ValueError("rng.rayleigh needs scale >= 0")
     return scale * math.sqrt(2 * next_exponential(rng))
 
 
 @method
-def triangular(rng: Any, left: float, mode: float, right: float) -> float:
+def triangular(rng: Draws, left: float, mode: float, right: float) -> float:
     if not (left <= mode <= right and left < right):
         raise ValueError("rng.triangular needs left <= mode <= right and left < right")
     width, u = right - left, next_uniform(rng)
@@ -117,12 +117,12 @@ def triangular(rng: Any, left: float, mode: float, right: float) -> float:
 
 
 @method
-def standard_cauchy(rng: Any) -> float:
+def standard_cauchy(rng: Draws) -> float:
     return next_normal(rng) / next_normal(rng)
 
 
 @method
-def wald(rng: Any, mean: float, scale: float) -> float:
+def wald(rng: Draws, mean: float, scale: float) -> float:
     """Michael, Schucany and Haas (1976): one of the two roots, mean * ratio and mean / ratio."""
     if not (mean > 0 and scale > 0):
         raise ValueError("rng.wald needs mean > 0 and scale > 0")
@@ -132,7 +132,7 @@ def wald(rng: Any, mean: float, scale: float) -> float:
 
 
 @register_jitable(error_model="numpy")
-def _marsaglia_tsang(rng: Any, shape: float) -> float:
+def _marsaglia_tsang(rng: Draws, shape: float) -> float:
     """A gamma of shape >= 1, as the cube of a normal thinned by rejection (Marsaglia and Tsang 2000)."""
     d = shape - 1 / 3
     c = 1 / math.sqrt(9 * d)
@@ -144,34 +144,34 @@ def _marsaglia_tsang(rng: Any, shape: float) -> float:
 
 
 @precompiled(float64, float64)
-def draw_gamma(rng: Any, shape: float) -> float:
+def draw_gamma(rng: Draws, shape: float) -> float:
     if shape >= 1:
         return _marsaglia_tsang(rng, shape)
     return _marsaglia_tsang(rng, shape + 1) * math.exp(-next_exponential(rng) / abs(shape))
 
 
 @precompiled(float64, float64)
-def draw_log_gamma(rng: Any, shape: float) -> float:
+def draw_log_gamma(rng: Draws, shape: float) -> float:
     """For ratios of gammas, which underflow when the shape is small."""
     return math.log(_marsaglia_tsang(rng, shape + 1)) - next_exponential(rng) / abs(shape)
 
 
 @method
-def standard_gamma(rng: Any, shape: float) -> float:
+def standard_gamma(rng: Draws, shape: float) -> float:
     if not shape >= 0:
         raise ValueError("rng.standard_gamma needs shape >= 0")
     return draw_gamma(rng, shape)
 
 
 @method
-def gamma(rng: Any, shape: float, scale: float = 1.0) -> float:
+def gamma(rng: Draws, shape: float, scale: float = 1.0) -> float:
     if not (shape >= 0 and scale >= 0):
         raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
     return scale * draw_gamma(rng, shape)
 
 
 @method
-def beta(rng: Any, a: float, b: float) -> float:
+def beta(rng: Draws, a: float, b: float) -> float:
     if not (a > 0 and b > 0):
         raise ValueError("rng.beta needs a > 0 and b > 0")
     if a >= 1 and b >= 1:
@@ -180,28 +180,28 @@ def beta(rng: Any, a: float, b: float) -> float:
 
 
 @method
-def chisquare(rng: Any, df: float) -> float:
+def chisquare(rng: Draws, df: float) -> float:
     if not df > 0:
         raise ValueError("rng.chisquare needs df > 0")
     return 2 * draw_gamma(rng, df / 2)
 
 
 @method
-def standard_t(rng: Any, df: float) -> float:
+def standard_t(rng: Draws, df: float) -> float:
     if not df > 0:
         raise ValueError("rng.standard_t needs df > 0")
     return next_normal(rng) * math.sqrt(df / 2 / draw_gamma(rng, df / 2))
 
 
 @method
-def f(rng: Any, dfnum: float, dfden: float) -> float:
+def f(rng: Draws, dfnum: float, dfden: float) -> float:
     if not (dfnum > 0 and dfden > 0):
         raise ValueError("rng.f needs dfnum > 0 and dfden > 0")
     return draw_gamma(rng, dfnum / 2) * dfden / (draw_gamma(rng, dfden / 2) * dfnum)
 
 
 @precompiled(float64, float64)
-def _draw_angle(rng: Any, kappa: float) -> float:
+def _draw_angle(rng: Draws, kappa: float) -> float:
     """Rejection from a flat or a normal envelope: on [-pi, pi], 1 - cos x >= 2 x^2 / pi^2."""
     while kappa < math.inf:
         if kappa < 0.5:
@@ -215,7 +215,7 @@ def _draw_angle(rng: Any, kappa: float) -> float:
 
 
 @method
-def vonmises(rng: Any, mu: float, kappa: float) -> float:
+def vonmises(rng: Draws, mu: float, kappa: float) -> float:
     if not kappa >= 0:
         raise ValueError("rng.vonmises needs kappa >= 0")
     return (mu + _draw_angle(rng, kappa) + math.pi) % math.tau - math.pi

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from rarely.backends.numba.random.arguments import (
+from rarely.backends.draws.arguments import (
     inlined,
     inlined_overload,
     is_absent,
@@ -14,9 +14,10 @@ from rarely.backends.numba.random.arguments import (
     is_vector,
     suits,
 )
-from rarely.backends.numba.random.discrete import draw_below
-from rarely.backends.numba.random.generator import next_exponential, next_uniform
-from rarely.backends.numba.random.methods import overload_rng
+from rarely.backends.draws.discrete import draw_below
+from rarely.backends.draws.generator import next_exponential, next_uniform
+from rarely.backends.draws.methods import overload_rng
+from rarely.models.transition import Draws
 
 # NumPy's tolerance on a sum of probabilities: the square root of their precision.
 _TOLERANCE = {bits: float(np.finfo(f"float{bits}").eps) ** 0.5 for bits in (32, 64)}
@@ -27,7 +28,7 @@ def indexable(items: Any) -> Any:
 
 
 @inlined_overload(indexable)
-def _indexable(items: Any) -> Any:
+def _indexable(items: types.Type) -> Any:
     if isinstance(items, types.Tuple):
         return lambda items: np.array(items)
     return lambda items: items
@@ -38,7 +39,7 @@ def checked_total(probabilities: Any) -> Any:
 
 
 @inlined_overload(checked_total)
-def _checked_total(probabilities: Any) -> Any:
+def _checked_total(probabilities: types.Type) -> Any:
     tolerance = _TOLERANCE[32 if probabilities.dtype == types.float32 else 64]
 
     def add_up(probabilities: Any) -> Any:
@@ -63,7 +64,7 @@ def _check_population(count: int, p: Any) -> None:
 
 
 @inlined
-def _pick(rng: Any, count: int, p: Any) -> int:
+def _pick(rng: Draws, count: int, p: Any) -> int:
     _check_population(count, p)
     if p is None:
         return draw_below(rng, count)
@@ -78,7 +79,7 @@ def _pick(rng: Any, count: int, p: Any) -> int:
 
 
 @register_jitable(error_model="numpy")
-def _pick_many(rng: Any, picks: np.ndarray, count: int, replace: bool, p: Any) -> None:
+def _pick_many(rng: Draws, picks: np.ndarray, count: int, replace: bool, p: Any) -> None:
     if len(picks) == 0:
         return
     _check_population(count, p)
@@ -94,7 +95,7 @@ def _pick_many(rng: Any, picks: np.ndarray, count: int, replace: bool, p: Any) -
 
 
 @register_jitable
-def _pick_distinct(rng: Any, picks: np.ndarray, count: int) -> None:
+def _pick_distinct(rng: Draws, picks: np.ndarray, count: int) -> None:
     """Redraw repeats while they are few and quick to find; otherwise begin a shuffle of everything."""
     if len(picks) ** 2 < count:
         done = 0
@@ -109,7 +110,7 @@ def _pick_distinct(rng: Any, picks: np.ndarray, count: int) -> None:
 
 
 @register_jitable(error_model="numpy")
-def _pick_weighted(rng: Any, picks: np.ndarray, replace: bool, weights: Any) -> None:
+def _pick_weighted(rng: Draws, picks: np.ndarray, replace: bool, weights: Any) -> None:
     checked_total(weights)
     marks = np.empty(len(weights))
     if replace:
@@ -130,22 +131,24 @@ def _pick_weighted(rng: Any, picks: np.ndarray, replace: bool, weights: Any) -> 
 
 
 @overload_rng("choice")
-def _choice(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
-    def one_index(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
+def _choice(
+    rng: types.Type, a: types.Type, size: types.Type = None, replace: types.Type = True, p: types.Type = None
+) -> Any:
+    def one_index(rng: Draws, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
         return _pick(rng, np.int64(a), p)
 
-    def one_item(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
+    def one_item(rng: Draws, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
         return indexable(a)[_pick(rng, len(a), p)]
 
-    def one_row(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
+    def one_row(rng: Draws, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
         return a[_pick(rng, len(a), p)].copy()
 
-    def indices(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
+    def indices(rng: Draws, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
         picks = np.empty(size, np.int64)
         _pick_many(rng, picks.reshape(picks.size), np.int64(a), replace, p)
         return picks
 
-    def items(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
+    def items(rng: Draws, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
         picks, pool = rng.choice(len(a), size, replace, p), np.asarray(a)
         return pool[picks.reshape(picks.size)].reshape(picks.shape + pool.shape[1:])
 
@@ -161,13 +164,13 @@ def _choice(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = No
 
 
 @overload_rng("shuffle")
-def _shuffle(rng: Any, x: Any) -> Any:
-    def swap_items(rng: Any, x: Any) -> None:
+def _shuffle(rng: types.Type, x: types.Type) -> Any:
+    def swap_items(rng: Draws, x: Any) -> None:
         for i in range(len(x) - 1, 0, -1):
             j = draw_below(rng, i + 1)
             x[i], x[j] = x[j], x[i]
 
-    def move_rows(rng: Any, x: Any) -> None:
+    def move_rows(rng: Draws, x: Any) -> None:
         moved = rng.permutation(x)
         for index in np.ndindex(x.shape):
             x[index] = moved[index]
@@ -178,13 +181,13 @@ def _shuffle(rng: Any, x: Any) -> Any:
 
 
 @overload_rng("permutation")
-def _permutation(rng: Any, x: Any) -> Any:
-    def of_indices(rng: Any, x: Any) -> Any:
+def _permutation(rng: types.Type, x: types.Type) -> Any:
+    def of_indices(rng: Draws, x: Any) -> Any:
         order = np.arange(np.int64(x))
         rng.shuffle(order)
         return order
 
-    def of_items(rng: Any, x: Any) -> Any:
+    def of_items(rng: Draws, x: Any) -> Any:
         return np.asarray(x)[rng.permutation(len(x))]
 
     if isinstance(x, types.Integer):

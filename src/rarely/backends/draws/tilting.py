@@ -10,14 +10,14 @@ random bits, so whole numbers and exponentials get both their tails too.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
 
+from rarely.backends.codegen import Pointer
+from rarely.backends.draws.stream import BUFFER_WORDS, EXPONENTIAL, NORMAL, transform, write_bits
+from rarely.backends.intrinsics import as_floats
 from rarely.backends.measure import ChangeOfMeasure
-from rarely.backends.numba.intrinsics import as_floats
-from rarely.backends.numba.random.stream import BUFFER_WORDS, EXPONENTIAL, NORMAL, transform, write_bits
 
 _OCTAVES = 40  # K
 
@@ -56,7 +56,9 @@ def _in_tails(word: np.uint64, coin: np.uint64, tails: float) -> tuple[np.uint64
 
 
 @register_jitable(error_model="numpy")
-def fill_tilted(state: Any, buffer: Any, kind: int, measure: ChangeOfMeasure, coins: Any, sums: Any) -> None:
+def fill_tilted(
+    state: Pointer, buffer: Pointer, kind: int, measure: ChangeOfMeasure, coins: Pointer, sums: Pointer
+) -> None:
     """Fill a buffer with numbers of this kind. `sums[i]` becomes the log ratio of the first i."""
     write_bits(state, buffer)
     for i in range(BUFFER_WORDS + 1):

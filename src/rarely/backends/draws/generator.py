@@ -16,14 +16,16 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
+from rarely.backends.codegen import Lowering, Operands, Pointer, TargetContext, TypingContext
+from rarely.backends.draws import stream
+from rarely.backends.draws.lanes import WORD
+from rarely.backends.draws.stream import BUFFER_WORDS, KINDS, STATE_WORDS, words_type
+from rarely.backends.draws.tilting import fill_tilted
+from rarely.backends.intrinsics import as_floats, pointer, shifted
 from rarely.backends.measure import ChangeOfMeasure
-from rarely.backends.numba.intrinsics import as_floats, pointer, shifted
-from rarely.backends.numba.random import stream
-from rarely.backends.numba.random.lanes import WORD
-from rarely.backends.numba.random.stream import BUFFER_WORDS, KINDS, STATE_WORDS, words_type
-from rarely.backends.numba.random.tilting import fill_tilted
 
 # Where things lie in the memory, in words. The state comes first.
 BUFFERS = STATE_WORDS
@@ -57,7 +59,7 @@ class _RngModel(models.StructModel):
 
 
 @register_jitable
-def _refill(memory: Any, buffer: Any, kind: int) -> None:
+def _refill(memory: Pointer, buffer: Pointer, kind: int) -> None:
     if not memory[STARTED]:
         stream.start_state(memory, memory[KEY0], memory[KEY1], memory[BLOCK])
         memory[STARTED] = 1
@@ -75,7 +77,7 @@ _REFILL_SIGNATURE = types.void(words_type, words_type, types.int64)
 
 
 @stream.cached_by_package
-def refill_array(memory: Any, buffer: Any, kind: int) -> None:
+def refill_array(memory: Pointer, buffer: Pointer, kind: int) -> None:
     """A refill that Python can ask for."""
     _refill(pointer(memory), pointer(buffer), kind)
 
@@ -85,10 +87,12 @@ def refill_address() -> int:
 
 
 @intrinsic
-def new_rng(typing_context: Any) -> Any:
+def new_rng(typing_context: TypingContext) -> Lowering:
     """A generator on the stack of the calling function, valid until that function returns."""
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         memory, cursors = allocate(builder, MEMORY_WORDS), _new_cursors(builder)
         address = _address_of(context, builder, _refill, _REFILL_SIGNATURE)
         builder.store(builder.ptrtoint(address, WORD), _word(builder, memory, REFILL))
@@ -100,12 +104,14 @@ def new_rng(typing_context: Any) -> Any:
 
 
 @intrinsic
-def seed_rng(typing_context: Any, rng: Any, key0: Any, key1: Any, block: Any) -> Any:
+def seed_rng(
+    typing_context: TypingContext, rng: types.Type, key0: types.Type, key1: types.Type, block: types.Type
+) -> Lowering:
     """Start the stream of this key and block. The work is left to the first draw."""
     return types.void(rng_type, types.uint64, types.uint64, types.int64), _seed
 
 
-def _seed(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+def _seed(context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> None:
     rng, key0, key1, block = arguments
     memory, cursors, _ = cgutils.unpack_tuple(builder, rng)
     for place, word in (KEY0, key0), (KEY1, key1), (BLOCK, block), (STARTED, WORD(0)), (CHANGED, WORD(0)):
@@ -115,10 +121,12 @@ def _seed(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -
 
 
 @intrinsic
-def change_measure(typing_context: Any, rng: Any, measure: Any) -> Any:
+def change_measure(typing_context: TypingContext, rng: types.Type, measure: types.Type) -> Lowering:
     """Until it is seeded again, a generator that has just been seeded draws under this change of measure."""
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> None:
         memory = builder.extract_value(arguments[0], 0)
         for place, number in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
             builder.store(builder.bitcast(number, WORD), _word(builder, memory, MEASURE + place))
@@ -130,10 +138,12 @@ def change_measure(typing_context: Any, rng: Any, measure: Any) -> Any:
 
 
 @intrinsic
-def take_log_ratio(typing_context: Any, rng: Any) -> Any:
+def take_log_ratio(typing_context: TypingContext, rng: types.Type) -> Lowering:
     """That of the draws since it was last taken."""
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         memory, cursors, _ = cgutils.unpack_tuple(builder, arguments[0])
         floats, drawn = builder.bitcast(memory, ir.DoubleType().as_pointer()), ir.DoubleType()(0.0)
         for kind in KINDS:
@@ -148,7 +158,9 @@ def take_log_ratio(typing_context: Any, rng: Any) -> Any:
     return types.float64(rng_type), generate
 
 
-def refill(context: Any, builder: ir.IRBuilder, memory: ir.Value, buffer: ir.Value, kind: int) -> None:
+def refill(
+    context: TargetContext, builder: ir.IRBuilder, memory: ir.Value, buffer: ir.Value, kind: int
+) -> None:
     address = builder.inttoptr(builder.load(_word(builder, memory, REFILL)), cgutils.voidptr_t)
     _call(context, builder, address, _REFILL_SIGNATURE, [memory, buffer, WORD(kind)])
 
@@ -166,7 +178,9 @@ def _new_cursors(builder: ir.IRBuilder) -> ir.Value:
 
 
 def _reader(kind: int, number_type: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         memory, cursors, noise = cgutils.unpack_tuple(builder, arguments[0])
         buffer = _word(builder, memory, BUFFERS + kind * BUFFER_WORDS)
         cursor, next_row = _word(builder, cursors, kind), _word(builder, cursors, _NEXT_ROW + kind)
@@ -187,7 +201,7 @@ def _reader(kind: int, number_type: Any) -> Any:
         return builder.bitcast(builder.load(word), context.get_value_type(number_type))
 
     @intrinsic
-    def read(typing_context: Any, rng: Any) -> Any:
+    def read(typing_context: TypingContext, rng: types.Type) -> Lowering:
         return number_type(rng_type), generate
 
     return read
@@ -210,7 +224,9 @@ def precompiled(returns: Any, *parameters: Any) -> Callable[[Callable[..., Any]]
         type_callable(sampler)(lambda context: functools.wraps(sampler)(lambda *arguments: signature))
 
         @lower_builtin(sampler, *signature.args)
-        def generate(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        def generate(
+            context: TargetContext, builder: ir.IRBuilder, _: Signature, arguments: Operands
+        ) -> ir.Value:
             memory, cursors, _ = cgutils.unpack_tuple(builder, arguments[0])
             lent_cursors = _new_cursors(builder)
             lent = cgutils.pack_struct(builder, [memory, lent_cursors, memory])
@@ -237,12 +253,18 @@ def _machine_address(function: Callable[..., Any], signature: Any) -> int:
 
 
 def _address_of(
-    context: Any, builder: ir.IRBuilder, function: Callable[..., Any], signature: Any
+    context: TargetContext, builder: ir.IRBuilder, function: Callable[..., Any], signature: Signature
 ) -> ir.Value:
     return context.add_dynamic_addr(builder, _machine_address(function, signature), info=function.__name__)
 
 
-def _call(context: Any, builder: ir.IRBuilder, address: ir.Value, signature: Any, arguments: Any) -> Any:
+def _call(
+    context: TargetContext,
+    builder: ir.IRBuilder,
+    address: ir.Value,
+    signature: Signature,
+    arguments: Operands,
+) -> Any:
     kind = context.call_conv.get_function_type(signature.return_type, signature.args)
     function = builder.bitcast(address, kind.as_pointer())
     return context.call_conv.call_function(

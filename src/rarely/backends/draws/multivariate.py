@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from rarely.backends.numba.random.arguments import (
+from rarely.backends.draws.arguments import (
     inlined_overload,
     is_absent,
     is_array_like,
@@ -15,10 +15,11 @@ from rarely.backends.numba.random.arguments import (
     is_vector,
     whole,
 )
-from rarely.backends.numba.random.continuous import draw_log_gamma
-from rarely.backends.numba.random.discrete import draw_binomial
-from rarely.backends.numba.random.generator import next_normal, precompiled
-from rarely.backends.numba.random.methods import overload_rng
+from rarely.backends.draws.continuous import draw_log_gamma
+from rarely.backends.draws.discrete import draw_binomial
+from rarely.backends.draws.generator import next_normal, precompiled
+from rarely.backends.draws.methods import overload_rng
+from rarely.models.transition import Draws
 
 _COVARIANCE_TOLERANCE = 1e-8
 _ROUNDING = float(np.finfo(float).eps)
@@ -30,7 +31,7 @@ def _shape(size: Any) -> Any:
 
 
 @inlined_overload(_shape)
-def _shape_of(size: Any) -> Any:
+def _shape_of(size: types.Type) -> Any:
     if is_absent(size):
         return lambda size: ()
     return (lambda size: (size,)) if isinstance(size, types.Integer) else (lambda size: size)
@@ -81,7 +82,7 @@ def _square_root(cov: np.ndarray) -> np.ndarray:
 
 
 @precompiled(types.void, _matrix, _vector, _matrix)
-def _fill_normals(rng: Any, rows: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> None:
+def _fill_normals(rng: Draws, rows: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> None:
     if cov.shape != (len(mean), len(mean)):
         raise ValueError("rng.multivariate_normal needs a square cov as long as mean")
     root = _square_root(cov)
@@ -95,8 +96,8 @@ def _fill_normals(rng: Any, rows: np.ndarray, mean: np.ndarray, cov: np.ndarray)
 
 
 @overload_rng("multivariate_normal")
-def _multivariate_normal(rng: Any, mean: Any, cov: Any, size: Any = None) -> Any:
-    def draw(rng: Any, mean: Any, cov: Any, size: Any = None) -> Any:
+def _multivariate_normal(rng: types.Type, mean: types.Type, cov: types.Type, size: types.Type = None) -> Any:
+    def draw(rng: Draws, mean: Any, cov: Any, size: Any = None) -> Any:
         out, rows = _allocate(size, len(mean), np.float64)
         _fill_normals(rng, rows, _floats(mean), _floats(cov))
         return out
@@ -105,8 +106,8 @@ def _multivariate_normal(rng: Any, mean: Any, cov: Any, size: Any = None) -> Any
 
 
 @overload_rng("dirichlet")
-def _dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
-    def draw(rng: Any, alpha: Any, size: Any = None) -> Any:
+def _dirichlet(rng: types.Type, alpha: types.Type, size: types.Type = None) -> Any:
+    def draw(rng: Draws, alpha: Any, size: Any = None) -> Any:
         out, rows = _allocate(size, len(alpha), np.float64)
         shapes = _floats(alpha)
         for row in rows:
@@ -129,10 +130,10 @@ def _dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
 
 
 @overload_rng("multinomial")
-def _multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+def _multinomial(rng: types.Type, n: types.Type, pvals: types.Type, size: types.Type = None) -> Any:
     """A chain of binomials. As in NumPy, the last outcome gets whatever probability the others leave."""
 
-    def draw(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+    def draw(rng: Draws, n: Any, pvals: Any, size: Any = None) -> Any:
         out, rows = _allocate(size, len(pvals), np.int64)
         probabilities = _floats(pvals)
         for p in probabilities:

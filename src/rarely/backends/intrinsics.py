@@ -10,26 +10,33 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numba.np import arrayobj
+
+from rarely.backends.codegen import Lowering, Operands, TargetContext, TypingContext
 
 _IN_REGISTERS = 64  # bytes
 _ON_STACK = 2048  # bytes; the compiler can keep a small stack buffer in registers
 
 
 @intrinsic
-def pointer(_: Any, array: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def pointer(_: TypingContext, array: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return context.make_array(array)(context, builder, arguments[0]).data
 
     return types.CPointer(array.dtype)(array), emit
 
 
 @intrinsic
-def pointers(_: Any, arrays: Any) -> Any:
+def pointers(_: TypingContext, arrays: types.Type) -> Lowering:
     kind = types.BaseTuple.from_types([types.CPointer(array.dtype) for array in arrays])
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         values = zip(arrays, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
         starts = [context.make_array(array)(context, builder, value).data for array, value in values]
         return context.make_tuple(builder, kind, starts)
@@ -38,39 +45,47 @@ def pointers(_: Any, arrays: Any) -> Any:
 
 
 @intrinsic
-def add(_: Any, counters: Any, index: Any, amount: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def add(_: TypingContext, counters: types.Type, index: types.Type, amount: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return builder.atomic_rmw("add", builder.gep(arguments[0], [arguments[1]]), arguments[2], "monotonic")
 
     return types.int64(counters, types.int64, types.int64), emit
 
 
 @intrinsic
-def peek(_: Any, flags: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def peek(_: TypingContext, flags: types.Type, index: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return builder.load_atomic(builder.gep(arguments[0], [arguments[1]]), "monotonic", 8)
 
     return types.int64(flags, types.int64), emit
 
 
 @intrinsic
-def real(_: Any, value: Any) -> Any:
+def real(_: TypingContext, value: types.Type) -> Lowering:
     return types.float64(types.float64), lambda context, builder, signature, arguments: arguments[0]
 
 
 @intrinsic
-def sqrt(_: Any, value: Any) -> Any:
+def sqrt(_: TypingContext, value: types.Type) -> Lowering:
     """The instruction itself. Numba calls the C library's function, which stops the vectoriser."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [ir.DoubleType()]), arguments)
 
     return types.float64(types.float64), emit
 
 
 @intrinsic
-def rint(_: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def rint(_: TypingContext, value: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return builder.call(builder.module.declare_intrinsic("llvm.rint", [ir.DoubleType()]), arguments)
 
     return types.float64(types.float64), emit
@@ -81,8 +96,10 @@ def stack_vectors(lengths: tuple[int, ...], item: Any = types.float64) -> Any:
     kind = types.UniTuple(types.CPointer(item), len(lengths))
 
     @intrinsic
-    def allocate(_: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def allocate(_: TypingContext) -> Lowering:
+        def emit(
+            context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+        ) -> ir.Value:
             data = context.get_data_type(item)
             starts = [cgutils.alloca_once(builder, data, size=max(length, 1)) for length in lengths]
             return context.make_tuple(builder, kind, starts)
@@ -93,16 +110,20 @@ def stack_vectors(lengths: tuple[int, ...], item: Any = types.float64) -> Any:
 
 
 @intrinsic
-def as_bytes(_: Any, start: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def as_bytes(_: TypingContext, start: types.Type, offset: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return builder.gep(builder.bitcast(arguments[0], ir.IntType(8).as_pointer()), [arguments[1]])
 
     return types.CPointer(types.uint8)(start, types.int64), emit
 
 
 @intrinsic
-def as_floats(_: Any, words: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def as_floats(_: TypingContext, words: types.Type, offset: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), ir.DoubleType().as_pointer())
 
     return types.CPointer(types.float64)(words, types.int64), emit
@@ -112,8 +133,12 @@ def copier(stride: int) -> Any:
     """(bytes, i, other bytes, j): copy the j-th state there to the i-th place here."""
 
     @intrinsic
-    def copy(_: Any, base: Any, index: Any, other: Any, other_index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def copy(
+        _: TypingContext, base: types.Type, index: types.Type, other: types.Type, other_index: types.Type
+    ) -> Lowering:
+        def emit(
+            context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+        ) -> ir.Value:
             places = _address(builder, arguments[:2], stride), _address(builder, arguments[2:], stride)
             cgutils.raw_memmove(builder, *places, cgutils.intp_t(stride), 1)
             return context.get_dummy_value()
@@ -124,16 +149,20 @@ def copier(stride: int) -> Any:
 
 
 @intrinsic
-def shifted(_: Any, start: Any, places: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def shifted(_: TypingContext, start: types.Type, places: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         return builder.gep(arguments[0], [arguments[1]])
 
     return start(start, types.int64), emit
 
 
 @intrinsic
-def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def copy_bytes(_: TypingContext, target: types.Type, source: types.Type, count: types.Type) -> Lowering:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         cgutils.raw_memcpy(builder, *arguments, 1)
         return context.get_dummy_value()
 
@@ -144,8 +173,10 @@ def room_for(size: int) -> Any:
     """(heap) -> `size` bytes: on the stack if that is few, else the heap's."""
 
     @intrinsic
-    def room(_: Any, heap: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def room(_: TypingContext, heap: types.Type) -> Lowering:
+        def emit(
+            context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+        ) -> ir.Value:
             if size > _ON_STACK:
                 return arguments[0]
             words = cgutils.alloca_once(builder, ir.IntType(64), size=math.ceil(size / 8))
@@ -156,12 +187,14 @@ def room_for(size: int) -> Any:
     return room
 
 
-def reader(kind: Any, stride: int, shape: tuple[int, ...]) -> Any:
+def reader(kind: types.Type, stride: int, shape: tuple[int, ...]) -> Any:
     """(bytes, i) -> the i-th state there; an array or a pointer is a view, which owns nothing."""
 
     @intrinsic
-    def read(_: Any, base: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def read(_: TypingContext, base: types.Type, index: types.Type) -> Lowering:
+        def emit(
+            context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+        ) -> ir.Value:
             address = _address(builder, arguments, stride)
             if isinstance(kind, types.CPointer):
                 return _typed(context, builder, address, kind.dtype)
@@ -185,12 +218,14 @@ def reader(kind: Any, stride: int, shape: tuple[int, ...]) -> Any:
     return read
 
 
-def writer(kind: Any, stride: int) -> Any:
+def writer(kind: types.Type, stride: int) -> Any:
     """(bytes, i, state): write the i-th state there."""
 
     @intrinsic
-    def write(_: Any, base: Any, index: Any, state: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def write(_: TypingContext, base: types.Type, index: types.Type, state: types.Type) -> Lowering:
+        def emit(
+            context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+        ) -> ir.Value:
             address = _address(builder, arguments, stride)
             if isinstance(kind, types.CPointer):
                 _copy_array(context, builder, address, arguments[2], kind.dtype, stride)
@@ -206,12 +241,14 @@ def writer(kind: Any, stride: int) -> Any:
     return write
 
 
-def converter(kind: Any) -> Any:
+def converter(kind: types.Type) -> Any:
     """(value) -> the same number or tuple, field by field in the types of `kind`."""
 
     @intrinsic
-    def convert(_: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def convert(_: TypingContext, value: types.Type) -> Lowering:
+        def emit(
+            context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+        ) -> ir.Value:
             if not isinstance(kind, types.BaseTuple):
                 return context.cast(builder, arguments[0], value, kind)
             fields = zip(cgutils.unpack_tuple(builder, arguments[0]), value, kind, strict=True)
@@ -223,10 +260,12 @@ def converter(kind: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, floats: Any, numbers: Any) -> Any:
+def spread(_: TypingContext, floats: types.Type, numbers: types.Type) -> Lowering:
     """Write a tuple of numbers as floats, with no loop."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         start = arguments[0]
         for i, field in enumerate(zip(cgutils.unpack_tuple(builder, arguments[1]), numbers, strict=True)):
             builder.store(
@@ -238,11 +277,13 @@ def spread(_: Any, floats: Any, numbers: Any) -> Any:
 
 
 @intrinsic
-def holds_nan(_: Any, value: Any) -> Any:
+def holds_nan(_: TypingContext, value: types.Type) -> Lowering:
     """For a number, or a tuple of them."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def test(part: Any, kind: Any) -> Any:
+    def emit(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
+        def test(part: object, kind: types.Type) -> Any:
             if isinstance(kind, types.Float):
                 return builder.fcmp_unordered("uno", part, part)
             found = cgutils.false_bit
@@ -258,7 +299,9 @@ def holds_nan(_: Any, value: Any) -> Any:
     return types.boolean(value), emit
 
 
-def _copy_array(context: Any, builder: Any, target: Any, source: Any, item: Any, size: int) -> None:
+def _copy_array(
+    context: TargetContext, builder: ir.IRBuilder, target: ir.Value, source: ir.Value, item: Any, size: int
+) -> None:
     """A few numbers are copied one by one, which lets the compiler keep them in registers and in lanes."""
     if size > _IN_REGISTERS:
         cgutils.raw_memmove(builder, target, source, cgutils.intp_t(size), 1)
@@ -269,9 +312,9 @@ def _copy_array(context: Any, builder: Any, target: Any, source: Any, item: Any,
         builder.store(number, builder.gep(_typed(context, builder, target, item), place))
 
 
-def _address(builder: Any, arguments: Any, stride: int) -> Any:
+def _address(builder: ir.IRBuilder, arguments: Operands, stride: int) -> ir.Value:
     return builder.gep(arguments[0], [builder.mul(arguments[1], ir.IntType(64)(stride))])
 
 
-def _typed(context: Any, builder: Any, address: Any, kind: Any) -> Any:
+def _typed(context: TargetContext, builder: ir.IRBuilder, address: ir.Value, kind: types.Type) -> ir.Value:
     return builder.bitcast(address, context.get_data_type(kind).as_pointer())

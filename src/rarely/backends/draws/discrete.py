@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import float64, int64, types
+from numba.core.typing import Signature
 from numba.extending import intrinsic, register_jitable
 
-from rarely.backends.numba.random.arguments import inlined, is_absent
-from rarely.backends.numba.random.continuous import draw_gamma
-from rarely.backends.numba.random.generator import next_bits, next_exponential, next_uniform, precompiled
-from rarely.backends.numba.random.methods import implement, method, overload_rng
+from rarely.backends.codegen import Lowering, Operands, TargetContext, TypingContext
+from rarely.backends.draws.arguments import inlined, is_absent
+from rarely.backends.draws.continuous import draw_gamma
+from rarely.backends.draws.generator import next_bits, next_exponential, next_uniform, precompiled
+from rarely.backends.draws.methods import implement, method, overload_rng
+from rarely.models.transition import Draws
 
 _LARGEST_INTEGER = 2**63 - 1
 _LARGEST_POISSON_MEAN = _LARGEST_INTEGER - 10 * math.sqrt(_LARGEST_INTEGER)
@@ -24,10 +27,12 @@ _SMALL_MEAN = 10
 
 
 @intrinsic
-def _wide_product(typing_context: Any, a: Any, b: Any) -> Any:
+def _wide_product(typing_context: TypingContext, a: types.Type, b: types.Type) -> Lowering:
     """The high and the low word of a 128-bit product."""
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> ir.Value:
         wide = ir.IntType(128)
         product = builder.mul(*(builder.zext(word, wide) for word in arguments))
         halves = [builder.trunc(half, ir.IntType(64)) for half in (builder.lshr(product, wide(64)), product)]
@@ -37,7 +42,7 @@ def _wide_product(typing_context: Any, a: Any, b: Any) -> Any:
 
 
 @inlined
-def draw_below(rng: Any, count: Any) -> Any:
+def draw_below(rng: Draws, count: Any) -> Any:
     """Exactly uniform on 0, ..., count - 1 (Lemire 2019). The count is taken modulo 2^64."""
     count = np.uint64(count)
     if count == 0:
@@ -49,7 +54,7 @@ def draw_below(rng: Any, count: Any) -> Any:
 
 
 @inlined
-def _between(rng: Any, low: int, high: int, endpoint: bool) -> int:
+def _between(rng: Draws, low: int, high: int, endpoint: bool) -> int:
     if low > high or (low == high and not endpoint):
         raise ValueError("rng.integers needs low < high, or low <= high with endpoint=True")
     count = np.uint64(high) - np.uint64(low) + np.uint64(endpoint)
@@ -57,13 +62,18 @@ def _between(rng: Any, low: int, high: int, endpoint: bool) -> int:
 
 
 @inlined
-def _from_zero(rng: Any, low: int, endpoint: bool) -> int:
+def _from_zero(rng: Draws, low: int, endpoint: bool) -> int:
     return _between(rng, 0, low, endpoint)
 
 
 @overload_rng("integers")
 def _integers(
-    rng: Any, low: Any, high: Any = None, size: Any = None, dtype: Any = None, endpoint: Any = False
+    rng: types.Type,
+    low: types.Type,
+    high: types.Type = None,
+    size: types.Type = None,
+    dtype: types.Type = None,
+    endpoint: types.Type = False,
 ) -> Any:
     if not is_absent(dtype) and getattr(dtype, "instance_type", None) != int64:
         return None
@@ -84,7 +94,7 @@ def log_poisson(count: float, mean: float, excess: float) -> float:
 
 
 @precompiled(int64, float64)
-def _draw_poisson(rng: Any, mean: float) -> int:
+def _draw_poisson(rng: Draws, mean: float) -> int:
     if mean < _SMALL_MEAN:
         count, clock = 0, next_exponential(rng)
         while clock < mean:
@@ -108,7 +118,7 @@ def _draw_poisson(rng: Any, mean: float) -> int:
 
 
 @register_jitable(error_model="numpy")
-def _count_successes(rng: Any, n: int, p: float) -> int:
+def _count_successes(rng: Draws, n: int, p: float) -> int:
     rate = -math.log1p(-p)
     count, trials_left = 0, float(n)
     while True:
@@ -119,7 +129,7 @@ def _count_successes(rng: Any, n: int, p: float) -> int:
 
 
 @register_jitable(error_model="numpy")
-def _reject_binomial(rng: Any, n: int, p: float) -> int:
+def _reject_binomial(rng: Draws, n: int, p: float) -> int:
     mean = n * p
     base = int(mean)
     fraction = mean - base
@@ -146,28 +156,28 @@ def _reject_binomial(rng: Any, n: int, p: float) -> int:
 
 
 @precompiled(int64, int64, float64)
-def draw_binomial(rng: Any, n: int, p: float) -> int:
+def draw_binomial(rng: Draws, n: int, p: float) -> int:
     rarer = min(p, 1 - p)
     count = _count_successes(rng, n, rarer) if n * rarer < _SMALL_MEAN else _reject_binomial(rng, n, rarer)
     return count if p <= 0.5 else n - count
 
 
 @method
-def poisson(rng: Any, lam: float = 1.0) -> int:
+def poisson(rng: Draws, lam: float = 1.0) -> int:
     if not 0 <= lam <= _LARGEST_POISSON_MEAN:
         raise ValueError("rng.poisson needs 0 <= lam <= 9.2e18")
     return _draw_poisson(rng, lam)
 
 
 @method
-def binomial(rng: Any, n: int, p: float) -> int:
+def binomial(rng: Draws, n: int, p: float) -> int:
     if not (n >= 0 and 0 <= p <= 1):
         raise ValueError("rng.binomial needs n >= 0 and 0 <= p <= 1")
     return draw_binomial(rng, n, p)
 
 
 @method
-def negative_binomial(rng: Any, n: float, p: float) -> int:
+def negative_binomial(rng: Draws, n: float, p: float) -> int:
     if not (n > 0 and 0 < p <= 1):
         raise ValueError("rng.negative_binomial needs n > 0 and 0 < p <= 1")
     mean = draw_gamma(rng, n) * (1 - p) / p
@@ -177,7 +187,7 @@ def negative_binomial(rng: Any, n: float, p: float) -> int:
 
 
 @method
-def geometric(rng: Any, p: float) -> int:
+def geometric(rng: Draws, p: float) -> int:
     if not 0 < p <= 1:
         raise ValueError("rng.geometric needs 0 < p <= 1")
     failures = next_exponential(rng) / -math.log1p(-p)

@@ -1,14 +1,15 @@
-"""What breaks the rules of the package's structure. `python tests/structure.py [PACKAGE...]` lists it."""
+"""No module reads another's private members, and each package says what it is for.
+
+The direction of imports is held by import-linter: see `pyproject.toml`.
+"""
 
 import ast
-import sys
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "src" / "rarely"
 # Private members of other libraries, for which they have no public word.
 NOT_OURS = {"_asdict", "_exit", "_field_defaults", "_fields", "_getframe", "_getvalue", "_make", "_replace"}
-NOT_OURS |= {"_max_workers", "_numba_type_", "_processes", "_run_exitfuncs"}
+NOT_OURS |= {"_can_compile", "_max_workers", "_numba_type_", "_processes", "_run_exitfuncs"}
 
 
 def modules():
@@ -52,37 +53,14 @@ def _is_self(node):
     return getattr(node, "id", None) in ("self", "cls", "super")
 
 
-def import_circle(trees):
-    """Modules that import each other in a ring, inside functions too; an empty list if there is none."""
-    graph = {name: set() for name in trees}
-    for name, tree in trees.items():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Import):
-                graph[name] |= {alias.name for alias in node.names} & set(trees)
-            elif isinstance(node, ast.ImportFrom):
-                parts = (f"{node.module}.{alias.name}" for alias in node.names)
-                graph[name] |= {part if part in trees else node.module for part in parts} & set(trees)
-    graph["rarely"] = set()  # it loads each public name when that is first used
-    try:
-        TopologicalSorter({name: used - {name} for name, used in graph.items()}).prepare()
-    except CycleError as error:
-        return error.args[1]
-    return []
+def test_a_private_read_is_seen():
+    tree = ast.parse("from a import _b\nc._d\ngetattr(c, '_e')\nself._f\nc._asdict()")
+    assert sorted(private_reads(tree)) == [(1, "_b"), (2, "_d"), (3, "_e")]
 
 
-def loose_parameters(tree):
-    """How many parameters are typed plain `Any`, and how many are typed at all."""
-    kinds = [node.annotation for node in ast.walk(tree) if isinstance(node, ast.arg) and node.annotation]
-    return sum(getattr(kind, "id", None) == "Any" for kind in kinds), len(kinds)
+def test_no_module_reads_the_private_members_of_another():
+    assert {name: reads for name, tree in modules() if (reads := sorted(private_reads(tree)))} == {}
 
 
-if __name__ == "__main__":
-    trees = dict(modules())
-    print("circle:", import_circle(trees))
-    for name, tree in trees.items():
-        if any(name.startswith(f"rarely.{part}") for part in sys.argv[1:] or [""]):
-            reads, (loose, typed) = sorted(private_reads(tree)), loose_parameters(tree)
-            if reads or loose:
-                print(
-                    f"{name}: {loose} of {typed} parameters are Any;", *(f"{n}:{line}" for line, n in reads)
-                )
+def test_every_module_and_package_says_what_it_is_for():
+    assert [name for name, tree in modules() if not ast.get_docstring(tree)] == []

@@ -9,11 +9,11 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import NativeValue, unbox
 
+from rarely.backends.draws import generator
+from rarely.backends.draws.generator import RngType, rng_type, take_log_ratio
+from rarely.backends.draws.lanes import WORD
+from rarely.backends.draws.stream import BUFFER_WORDS, EXPONENTIAL, KINDS, NORMAL, UNIFORM
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
-from rarely.backends.numba.random import generator
-from rarely.backends.numba.random.generator import RngType, rng_type, take_log_ratio
-from rarely.backends.numba.random.lanes import WORD
-from rarely.backends.numba.random.stream import BUFFER_WORDS, EXPONENTIAL, KINDS, NORMAL, UNIFORM
 
 _ALIGNMENT = 64  # bytes
 _SAMPLER = """

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload_method
 
-from rarely.backends.numba.random.arguments import (
+from rarely.backends.draws.arguments import (
     INLINE,
     check_fits,
     common_shape,
@@ -24,7 +24,8 @@ from rarely.backends.numba.random.arguments import (
     suits,
     whole,
 )
-from rarely.backends.numba.random.generator import RngType
+from rarely.backends.draws.generator import RngType
+from rarely.models.transition import Draws
 
 _SIZE = inspect.Parameter("size", inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None)
 # Of the methods that draw each element of an array by itself.
@@ -59,7 +60,7 @@ def method(sampler: Callable[..., Any]) -> Any:
     names = [parameter.name for parameter in parameters[1:]]
     SIGNATURES[sampler.__name__] = inspect.Signature([*parameters[1:], _SIZE])
 
-    def choose(rng: Any, size: Any, **given: Any) -> Any:
+    def choose(rng: Draws, size: Any, **given: Any) -> Any:
         return implement(sampler, signature, {name: given[name] for name in names}, size)
 
     source = f"def {sampler.__name__}({signature}): return choose(**locals())"

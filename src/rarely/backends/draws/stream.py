@@ -15,10 +15,12 @@ import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from rarely.backends.numba.random import transforms
-from rarely.backends.numba.random.lanes import LANES, REALS, WORD, WORDS, Lanes, Rows, broadcast
+from rarely.backends.codegen import Lowering, Operands, TargetContext, TypingContext
+from rarely.backends.draws import transforms
+from rarely.backends.draws.lanes import LANES, REALS, WORD, WORDS, Lanes, Rows, broadcast
 from rarely.jit import cached
 
 KINDS = BITS, UNIFORM, EXPONENTIAL, NORMAL = range(4)
@@ -48,8 +50,12 @@ def _mix(word: Lanes) -> Lanes:
 
 
 @intrinsic
-def start_state(typing_context: Any, state: Any, key0: Any, key1: Any, block: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+def start_state(
+    typing_context: TypingContext, state: types.Type, key0: types.Type, key1: types.Type, block: types.Type
+) -> Lowering:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> None:
         key0, key1, block = (broadcast(builder, word) for word in arguments[1:])
         words = [block, Lanes(builder, WORDS(list(range(LANES)))), key0, key1]
         for turn in range(1, _FEISTEL_ROUNDS + 1):
@@ -62,8 +68,10 @@ def start_state(typing_context: Any, state: Any, key0: Any, key1: Any, block: An
 
 
 @intrinsic
-def write_bits(typing_context: Any, state: Any, buffer: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+def write_bits(typing_context: TypingContext, state: types.Type, buffer: types.Type) -> Lowering:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> None:
         state, buffer = (Rows(builder, start) for start in arguments)
         a, b, c, d = (state[row] for row in range(4))
         for row in range(_ROWS):
@@ -76,10 +84,12 @@ def write_bits(typing_context: Any, state: Any, buffer: Any) -> Any:
 
 
 @intrinsic
-def transform(typing_context: Any, buffer: Any, kind: Any) -> Any:
+def transform(typing_context: TypingContext, buffer: types.Type, kind: types.Type) -> Lowering:
     """Turn a buffer of random words into numbers of this kind, in place."""
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+    ) -> None:
         buffer, kind = Rows(builder, arguments[0]), arguments[1]
         for case, function in (UNIFORM, transforms.uniform), (EXPONENTIAL, transforms.exponential):
             wanted = builder.icmp_signed("==", kind, WORD(case))

@@ -18,27 +18,27 @@ inlined_overload = functools.partial(overload, jit_options=INLINE, strict=False)
 REAL = (types.Integer, types.Float, types.Boolean)
 
 
-def is_absent(kind: Any) -> bool:
+def is_absent(kind: types.Type) -> bool:
     return kind is None or isinstance(kind, types.NoneType | types.Omitted)
 
 
-def is_size(kind: Any) -> bool:
+def is_size(kind: types.Type) -> bool:
     items = kind if isinstance(kind, types.BaseTuple) else [kind]
     return is_absent(kind) or all(isinstance(item, types.Integer) for item in items)
 
 
-def is_array_like(kind: Any) -> bool:
+def is_array_like(kind: types.Type) -> bool:
     return isinstance(kind, types.BaseTuple | types.List) or (isinstance(kind, types.Array) and kind.ndim > 0)
 
 
-def is_vector(kind: Any) -> bool:
+def is_vector(kind: types.Type) -> bool:
     """A flat array, tuple or list of real numbers."""
     if isinstance(kind, types.BaseTuple):
         return len(kind) > 0 and all(isinstance(item, REAL) for item in kind)
     return is_array_like(kind) and getattr(kind, "ndim", 1) == 1 and isinstance(kind.dtype, REAL)
 
 
-def suits(kind: Any, wanted: type) -> bool:
+def suits(kind: types.Type, wanted: type) -> bool:
     """Whether a number of this type, or each number in it, can stand for a `wanted` one."""
     if isinstance(kind, types.BaseTuple):
         return all(suits(item, wanted) for item in kind)
@@ -54,7 +54,7 @@ def whole(number: Any) -> Any:
 
 
 @inlined_overload(whole)
-def _whole(number: Any) -> Any:
+def _whole(number: types.Type) -> Any:
     def truncate(number: Any) -> Any:
         if not abs(number) < 2.0**63:
             raise ValueError("rng needs a whole number that fits in 64 bits, and got NaN or one too large")
@@ -71,7 +71,7 @@ def common_shape(first: Any, second: Any) -> Any:
 
 
 @inlined_overload(common_shape)
-def _common_shape(first: Any, second: Any) -> Any:
+def _common_shape(first: types.Type, second: types.Type) -> Any:
     def stretch_first(first: Any, second: Any) -> Any:
         for axis in range(len(second)):
             place = len(first) - len(second) + axis

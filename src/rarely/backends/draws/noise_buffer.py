@@ -10,16 +10,18 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
+from rarely.backends.codegen import Lowering, Operands, Pointer, TargetContext, TypingContext
+from rarely.backends.draws import generator, stream
+from rarely.backends.draws.generator import ROW_WORDS, next_uniform, precompiled, rng_type
+from rarely.backends.draws.lanes import LANES, REALS, WORD, Lanes, Rows
+from rarely.backends.draws.stream import BUFFER_WORDS, KINDS, words_type
+from rarely.backends.draws.tilting import tempered
+from rarely.backends.intrinsics import as_floats
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
-from rarely.backends.numba.intrinsics import as_floats
-from rarely.backends.numba.random import generator, stream
-from rarely.backends.numba.random.generator import ROW_WORDS, next_uniform, precompiled, rng_type
-from rarely.backends.numba.random.lanes import LANES, REALS, WORD, Lanes, Rows
-from rarely.backends.numba.random.stream import BUFFER_WORDS, KINDS, words_type
-from rarely.backends.numba.random.tilting import tempered
-from rarely.models.transition import DrawCounts, Function
+from rarely.models.transition import DrawCounts, Draws, Function
 
 _MIRRORS = {stream.NORMAL: 0.0, stream.UNIFORM: 1 - 2.0**-53}  # a number and its image sum to this
 
@@ -40,15 +42,21 @@ class NoiseBuffer(NamedTuple):
         kinds = [kind for kind in KINDS for _ in range(counts[kind])]
 
         @intrinsic
-        def allocate(_: Any) -> Any:
-            def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        def allocate(_: TypingContext) -> Lowering:
+            def emit(
+                context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+            ) -> ir.Value:
                 return generator.allocate(builder, max(len(kinds), 1) * ROW_WORDS)
 
             return words_type(), emit
 
         @intrinsic
-        def fill(_: Any, rng: Any, noise: Any, column: Any, antithetic: Any) -> Any:
-            def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        def fill(
+            _: TypingContext, rng: types.Type, noise: types.Type, column: types.Type, antithetic: types.Type
+        ) -> Lowering:
+            def emit(
+                context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+            ) -> None:
                 memory = builder.extract_value(arguments[0], 0)
                 for row, kind in enumerate(kinds):
                     start = builder.gep(arguments[1], [builder.add(arguments[2], WORD(row * ROW_WORDS))])
@@ -65,7 +73,7 @@ class NoiseBuffer(NamedTuple):
 
         @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
         def top_up(
-            rng: Any, noise: Any, used: int, filled: int, wanted: int, antithetic: bool
+            rng: Draws, noise: Pointer, used: int, filled: int, wanted: int, antithetic: bool
         ) -> tuple[int, int]:
             used += used & 1  # or a number's mirror image could go to the same particle, a step later
             if used + wanted > ROW_WORDS:
@@ -79,13 +87,17 @@ class NoiseBuffer(NamedTuple):
         rows = len(kinds)
 
         @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        def temper(rng: Any, noise: Any, used: int, wanted: int, measure: Any, log_ratios: Any) -> None:
+        def temper(
+            rng: Draws, noise: Pointer, used: int, wanted: int, measure: Any, log_ratios: Pointer
+        ) -> None:
             for row in range(exponentials, rows):
                 _temper_row(rng, noise, row, used, wanted, row >= normals, measure, log_ratios)
 
         @intrinsic
-        def lane_rng(_: Any, rng: Any, noise: Any, column: Any) -> Any:
-            def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        def lane_rng(_: TypingContext, rng: types.Type, noise: types.Type, column: types.Type) -> Lowering:
+            def emit(
+                context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
+            ) -> ir.Value:
                 memory, cursors, _ = cgutils.unpack_tuple(builder, arguments[0])
                 for kind in KINDS:
                     generator.set_noise_rows(
@@ -105,14 +117,14 @@ class NoiseBuffer(NamedTuple):
     types.CPointer(types.float64),
 )  # fmt: skip
 def _temper_row(
-    rng: Any,
-    noise: Any,
+    rng: Draws,
+    noise: Pointer,
     row: int,
     first: int,
     count: int,
     is_normal: bool,
     measure: ChangeOfMeasure,
-    log_ratios: Any,
+    log_ratios: Pointer,
 ) -> None:
     """Temper `count` numbers in one row of the noise, and add to the log ratio of the lane that gets each."""
     numbers, turn = as_floats(noise, row * ROW_WORDS + first), int(next_uniform(rng) * measure.one_in)

@@ -8,7 +8,7 @@ below the rounding error.
 
 import math
 
-from rarely.backends.numba.random.lanes import REALS, WORDS, Lanes
+from rarely.backends.draws.lanes import REALS, WORDS, Lanes
 
 _ATANH = [1 / (2 * n + 1) for n in range(10)]
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(8)]
