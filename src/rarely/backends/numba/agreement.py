@@ -66,7 +66,8 @@ class Call:
 
 def check_agreement(calls: Iterable[Call]) -> None:
     """Raises `Miscompiled` for the first of these calls in which the two forms differ."""
-    answered: dict[tuple[str, int], list[tuple[Call, np.ndarray, np.ndarray]]] = {}
+    answers: dict[tuple[str, int], list[np.ndarray]] = {}  # by function and length
+    differing: dict[tuple[str, int], list[Call]] = {}  # only these are kept, since a generator is 20 kB
     with warnings.catch_warnings(action="ignore"):
         for call in calls:
             if isinstance(call.compiled, Exception) or isinstance(call.plain, Exception):
@@ -76,9 +77,12 @@ def check_agreement(calls: Iterable[Call]) -> None:
             compiled, plain = numbers_in(call.compiled), numbers_in(call.plain)
             if compiled.shape != plain.shape:
                 raise call.refusal()
-            answered.setdefault((call.function.name, len(plain)), []).append((call, compiled, plain))
-        for group in answered.values():
-            _check_numbers(group)
+            key = call.function.name, len(plain)
+            answers.setdefault(key, []).append(plain)
+            if not np.array_equal(compiled, plain, equal_nan=True):
+                differing.setdefault(key, []).append(call)
+        for key, group in differing.items():
+            _check_within_rounding(group, answers[key])
 
 
 def numbers_in(value: object) -> np.ndarray:
@@ -91,13 +95,11 @@ def numbers_in(value: object) -> np.ndarray:
     return row if row.dtype.kind == "c" else row.astype(float)
 
 
-def _check_numbers(group: Sequence[tuple[Call, np.ndarray, np.ndarray]]) -> None:
-    differing = [one for one in group if not np.array_equal(one[1], one[2], equal_nan=True)]
-    if not differing:
-        return
-    sizes = np.nan_to_num(np.abs([plain for _, _, plain in group]), posinf=0.0)
+def _check_within_rounding(calls: Sequence[Call], all_answers: Sequence[np.ndarray]) -> None:
+    sizes = np.nan_to_num(np.abs(all_answers), posinf=0.0)
     usual, spread = np.median(sizes, axis=0), np.ptp(sizes, axis=0)
-    for call, compiled, plain in differing:
+    for call in calls:
+        compiled, plain = numbers_in(call.compiled), numbers_in(call.plain)
         precision, size = _precision(call), np.nan_to_num(np.abs(plain), posinf=0.0)
         allowed = precision * (size + _JITTER * usual) + _IMMATERIAL * np.minimum(size, spread)
         gaps = _gaps(compiled, plain)
