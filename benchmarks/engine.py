@@ -5,6 +5,7 @@ import multiprocessing
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -13,9 +14,11 @@ import rarely
 from benchmarks import entrants, models
 from benchmarks.peers import by_hand
 from benchmarks.table import Figures, print_groups
-from benchmarks.timing import best, in_turn, one_run, peak_bytes, seconds_each
+from benchmarks.timing import best, in_turn, one_run, peak_bytes, resident_bytes, seconds_each
 from rarely import gallery
 from rarely.backends.draws import fill_normal
+
+Step = Callable[[float, float, np.random.Generator], float]
 
 WALK = models.climb(rarely.Markov(models.walk, 1.0, mode="compiled"))
 WALK_IN_PLANE = models.climb(rarely.Markov(models.walk_in_plane, (1.0, 0.0), mode="compiled"), models.first)
@@ -126,21 +129,40 @@ def start_up() -> Figures:
     whole = FIRST_EXAMPLE + "print(rarely.estimate(event, rtol=0.02, seed=1))"
     yield "the first example in a new process, s", best(lambda: in_new_process(whole), repeats=3)[0], "< 5"
     one_run(WALK, SPLITTING)()
-    times = []
-    for pull in np.random.default_rng().uniform(0.01, 0.02, 3):  # each is a new model
-
-        def step(x: float, t: float, rng: np.random.Generator, pull: float = pull) -> float:
-            return x - pull + 0.1 * rng.standard_normal()
-
-        began = time.perf_counter()
-        one_run(models.climb(rarely.Markov(step, 1.0, mode="compiled")), models.splitting(10))()
-        times.append(time.perf_counter() - began)
+    times = [_first_run(_written_with(pull)) for pull in np.random.default_rng().uniform(0.01, 0.02, 3)]
     yield "compiling a new model, s", min(times), "< 3"
+
+
+def parameters() -> Figures:
+    def closed_over(pull: float) -> Step:
+        return lambda x, t, rng: x - pull + 0.1 * rng.standard_normal()
+
+    pulls = np.linspace(0.01, 0.02, 111).tolist()
+    times = [_first_run(closed_over(pull)) for pull in pulls[:11]]
+    yield "a small estimate with a new value of a parameter, ms", 1e3 * float(np.median(times[1:])), "< 50"
+    before = resident_bytes()
+    for pull in pulls[11:]:
+        _first_run(closed_over(pull))
+    yield "memory added by 100 more values, MB", (resident_bytes() - before) / 1e6, "about 0"
+
+
+def _written_with(pull: float) -> Step:
+    """A number that stands in the code makes a new model."""
+    return eval(f"lambda x, t, rng: x - {pull} + 0.1 * rng.standard_normal()")
+
+
+def _first_run(step: Step) -> float:
+    began = time.perf_counter()
+    one_run(models.climb(rarely.Markov(step, 1.0, mode="compiled")), models.splitting(10))()
+    return time.perf_counter() - began
 
 
 GROUPS = {
     group.__name__.replace("_", "-"): group
-    for group in (compiled, threads, continuous_time, interpreted, genealogical, particles, rarity, start_up)
+    for group in (
+        *(compiled, threads, continuous_time, interpreted, genealogical, particles, rarity),
+        *(start_up, parameters),
+    )
 }
 
 

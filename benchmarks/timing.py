@@ -1,8 +1,11 @@
 """The best of several timings, and the peak of memory, of a whole `estimate`."""
 
+import gc
+import os
 import time
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import rarely
@@ -44,3 +47,9 @@ def peak_bytes(work: Callable[[], int]) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def resident_bytes() -> int:
+    """Of this process, with its machine code, which `tracemalloc` does not see. Linux only."""
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")

@@ -14,7 +14,6 @@ from matplotlib import pyplot
 
 import rarely
 
-# These still have a docstring of the older kind.
 SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 
 

@@ -32,6 +32,7 @@ def hot_summer():
 FIRST_ANSWERS = {
     "README.md": (2.183677e-10, 0.05),
     "index.md": (2.183677e-10, 0.11),
+    "architecture.md": (1 / (2**20 - 1), 0.11),
     "files.md": (stats.norm.sf(6), 0.11),
     "long-run.md": (2.0**-30, 0.21),
     "models.md": (hot_summer(), 0.21),

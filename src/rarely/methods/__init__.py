@@ -1,1 +1,1 @@
-"""The algorithms, one a file, each with its formula and its reference. `method` says how to add one."""
+"""The algorithms, one a file, each with its formula and its reference. docs/architecture.md adds one."""
