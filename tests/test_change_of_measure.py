@@ -154,7 +154,7 @@ def mixed_together(x, t, rng):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("measure", [ChangeOfMeasure(1.5), slow(ChangeOfMeasure(3.0, 12.0, 4.0, 0.05))])
 def test_the_ratios_of_many_draws_add_up_along_a_path(mode, measure):
-    step, count = mixed_together if mode == "vectorized" else mixed, 60_000 if measure.tails else 10_000
+    step, count = mixed_together if mode == "vectorized" else mixed, 60_000 if measure.tails else 16_000
     particles = after_steps(step, mode, measure, steps=2, count=count)
     assert (particles.score > stats.gamma(6).isf(0.01)).mean() > 0.05
     for chance in (0.5, 0.01):
