@@ -85,9 +85,6 @@ class BaseEngine:
         """For finished particles, the score that the tail and the density describe."""
         return particles.score
 
-    def succeeded(self, particles: Particles) -> np.ndarray:
-        return self.outcome(particles) >= self.problem.target
-
     def lines(self, ends: Particles) -> list[tuple[Particles, np.ndarray]]:
         """For each particle, its states from the start, as users get them, and their nodes in the tree."""
         raise NotImplementedError

@@ -73,8 +73,16 @@ def run_stages(
         del source, ancestors  # so that the next arrays reuse their memory, which is still in the cache
         if not count_at_end:
             _count_hits(population, observers)
+    _check_ended(population, engine.problem.horizon)
     if count_at_end:
         observers.finish(population)
+
+
+def _check_ended(population: Population, horizon: float) -> None:
+    """A schedule that stops early would give the probability of another event."""
+    particles = population.particles
+    if ((particles.clock < horizon) & particles.undecided & (population.log_weights > -math.inf)).any():
+        raise RuntimeError("particles are still under way: end the schedule with a Stage that has no limit")
 
 
 def _resample(
