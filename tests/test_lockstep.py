@@ -51,6 +51,9 @@ EVENTS = {
     "past its buffer": rarely.Endpoint(rarely.Markov(greedy, -9.0), above=0.0, time=40),
     "diffusion": rarely.Hitting(rarely.Diffusion(lambda x, t: -x, 1.0, 0.5, dt=0.1), above=1.5, before=0.0),
     "jump": rarely.Hitting(rarely.Jump(lambda n: (1.0, 0.3 * n), [1, -1], 2), above=6, before=0, within=4.0),
+    "jump on a grid": rarely.Hitting(
+        rarely.Jump(lambda x: (1.0, 3.0 * x), [0.1, -0.1], 0.2), above=0.6, before=0.0, within=4.0
+    ),
     "steady": rarely.SteadyState(rarely.Markov(walk, 1.0), above=0.5),
 }
 
@@ -153,8 +156,9 @@ def test_it_is_unbiased_far_in_the_tail():
     )
 
 
-def test_the_step_is_in_vector_instructions():
-    kernel = factory_for(EVENTS["walk"], 1).backend().lockstep
+@pytest.mark.parametrize("name", ["walk", "diffusion", "jump", "jump on a grid"])
+def test_the_step_is_in_vector_instructions(name):
+    kernel = factory_for(EVENTS[name], 1).backend().lockstep
     assert re.search(r"fmul <\d+ x double>", kernel.inspect_llvm(kernel.signatures[0]))
 
 

@@ -92,6 +92,8 @@ def build_lockstep(
     stride, copy_state = layout.stride, intrinsics.copier(layout.stride)
     new_lanes = intrinsics.stack_vectors((_ROW * math.ceil(stride / 8), (_VARIANCE + 1) * _ROW))
     new_places = intrinsics.stack_vectors((2 * _ROW,), types.int64)
+    constant_count = dynamics.transition.constants.size
+    new_constants = intrinsics.stack_vectors((constant_count,))
     new_noise, top_up, temper, lane_rng = NoiseBuffer.of(draws)
 
     def loop(numbers: Any, buffers: Any, trace: Any, own: Any) -> int:
@@ -109,7 +111,10 @@ def build_lockstep(
         low, high, stop = bounds[LOW], bounds[HIGH], min(bounds[UNTIL], horizon)
         noted, (lane_states, rows), (places,) = as_bytes(scene, NOTE_OFFSET), new_lanes(), new_places()
         xs, room, rng, noise, length = as_bytes(lane_states, 0), make_room(noted), new_rng(), new_noise(), 0
-        context = Context(open_block(parameters), constants, new_scratch(), settings.dt, 0.0, room, scene)
+        # On the stack no store can change them. If one might, LLVM would not vectorise the pass.
+        (fixed,) = new_constants()
+        copy_bytes(fixed, constants, 8 * constant_count)
+        context = Context(open_block(parameters), fixed, new_scratch(), settings.dt, 0.0, room, scene)
 
         while True:
             number = add(counters, NEXT_BLOCK, 1)
