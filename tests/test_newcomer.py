@@ -60,6 +60,12 @@ def test_a_usual_slip_comes_with_its_cure(step, cure):
         common(step)
 
 
+def test_the_time_is_not_blamed_for_an_index_of_another_kind():
+    with pytest.raises(rarely.ModelError, match="not tuple") as raised:
+        common(lambda x, t, rng: x + SEASONS[0, 1])
+    assert "int(t)" not in str(raised.value)
+
+
 def test_the_slow_mode_notice_points_at_the_users_line():
     with pytest.warns(rarely.SlowModeNotice) as caught:
         common(lambda x, t, rng: x + np.random.normal(), mode="auto")

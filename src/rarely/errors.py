@@ -15,6 +15,7 @@ import numpy as np
 
 from rarely.libraries import is_library
 
+_FLOAT_INDEX = re.compile("indices.*float|valid indices|used as indices")  # in Python's words, and in NumPy's
 _GENERATOR_NAMES = {"rand": "random", "randn": "standard_normal", "randint": "integers", "gauss": "normal"}
 
 
@@ -127,7 +128,7 @@ def _hint(function: str, cause: BaseException, time: float | None) -> str:
             return ". Check the order of the arguments: rng comes last"
     if isinstance(cause, ValueError) and function == "noise" and re.search("NaN|domain", str(cause)):
         return ". A step can carry the state past the end of its range, so guard it, as in sqrt(max(x, 0))"
-    if time is not None and isinstance(cause, TypeError | IndexError) and "indices" in str(cause):
+    if time is not None and isinstance(cause, TypeError | IndexError) and _FLOAT_INDEX.search(str(cause)):
         return ". The time t is a float: if it is the index, write int(t)"
     return ""
 

@@ -22,7 +22,9 @@ def strided(index: slice, offset: int, stride: int) -> slice:
 
 
 def summed(entries: np.ndarray) -> Number:
-    return entries.sum().item() if entries.ndim == 1 else entries.sum(axis=0)
+    if entries.ndim == 1:
+        return entries.sum().item()
+    return entries[0] if len(entries) == 1 else entries.sum(axis=0)
 
 
 def accumulate(sums: np.ndarray, vector: np.ndarray, length: int) -> None:

@@ -109,7 +109,7 @@ class BatchCalls:
                 returned = columns.T
             values, wanted = np.asarray(returned, float), (len(x), *shape)
         if shape == (1,) and values.ndim < 2 and values.size in (1, len(x)):
-            values = np.broadcast_to(values, len(x))[:, None]
+            values = values.reshape(wanted if values.size == len(x) else shape)
         if values.shape not in (wanted, shape):
             self._refuse_shape(name, values, wanted, x, clock)
         return values if values.shape == wanted else np.broadcast_to(values, wanted)

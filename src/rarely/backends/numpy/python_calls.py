@@ -14,6 +14,7 @@ from rarely.models import states
 from rarely.models.transition import Context, Function, State, Vector, shown
 
 IMMUTABLE = frozenset({float, int, bool, complex, str, type(None), np.float64, np.int64, np.bool_})
+_REALS = frozenset({float, int, np.float64})
 _LONGEST_LIST = 32  # a loop over a longer vector costs more than NumPy's calls do
 
 
@@ -72,8 +73,12 @@ class PythonCalls:
             value = function(lend(x), clock * context.dt) if timed else function(lend(x))
             if in_arrays:
                 vector: Vector = np.array(value, float).ravel()
+            elif type(value) is float:
+                vector = [value]
+            elif type(value) is tuple and _REALS.issuperset(map(type, value)):
+                vector = list(map(float, value))
             else:
-                vector = [value] if type(value) is float else np.asarray(value, float).ravel().tolist()
+                vector = np.asarray(value, float).ravel().tolist()
             if len(vector) != length:
                 raise ValueError(f"it returned {len(vector)} numbers where the model needs {length}")
             context.scratch[slot] = vector
@@ -120,8 +125,8 @@ def copied(x: State, deep: Callable[[State], State] = copy.deepcopy) -> State:
 
 
 def real(value: Any) -> float:
-    if type(value) is float:
-        return value
+    if type(value) in _REALS:
+        return float(value)
     if isinstance(value, str | complex | tuple | list | None) or getattr(value, "shape", ()) != ():
         raise TypeError(f"it must return one real number, not {brief(value)}")
     return float(value)
