@@ -18,6 +18,11 @@ class Audit:
     def __init__(self, began: float) -> None:
         self._last, self._turn = began, threading.Lock()
 
+    @property
+    def is_due(self) -> bool:
+        """Has enough time passed since the last look to pay for another?"""
+        return self._seconds() > _LEAST_SECONDS
+
     def at_the_start(self) -> tuple[Doubt, ...]:
         return ()
 

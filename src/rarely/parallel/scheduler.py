@@ -70,10 +70,11 @@ class Scheduler:
     def _audit_of(self, number: int) -> Audit | None:
         """The first run is made here and alone. Compiled code can be looked at beside other runs too."""
         backend = self.factory.backend(self.runner.overrides)
+        audit = self.factory.audits.get(backend)
+        if audit is None or self._seconds_per_run == math.inf:
+            return audit
         is_power_of_four = number.bit_count() == 1 and number.bit_length() % 2 == 1
-        if self._seconds_per_run == math.inf or (backend.mode == "compiled" and is_power_of_four):
-            return self.factory.audits.get(backend)
-        return None
+        return audit if backend.mode == "compiled" and is_power_of_four and audit.is_due else None
 
     def run_on_worker(self, numbers: range, allowance: int, halt: np.ndarray) -> list[Run]:
         """As many of these runs as can be finished."""

@@ -26,9 +26,10 @@ class Visits:
             return
         self._offer(particles, best)
         if is_due:
-            moving = np.where(particles.undecided & (particles.clock < self._horizon), scores, -math.inf)
-            if moving[going := int(moving.argmax())] > -math.inf:
-                self._offer(particles, best := going)
+            if not self._goes_on(particles, best):
+                moving = np.where(particles.undecided & (particles.clock < self._horizon), scores, -math.inf)
+                if moving[going := int(moving.argmax())] > -math.inf:
+                    self._offer(particles, best := going)
             self._spread.append(_one(particles, 0 if all_filled and len(self._spread) % 2 else best))
             if len(self._spread) > min(self._most, max(_MOST_BYTES // particles.states[:1].nbytes, 1)):
                 self._spread, self._stride = self._spread[::2], 2 * self._stride
@@ -39,9 +40,11 @@ class Visits:
         records = [self._records[going] for going in (True, False) if going in self._records]
         return [*records, *(self._spread[place] for place in order)]
 
+    def _goes_on(self, particles: Particles, place: int) -> bool:
+        return math.isfinite(particles.guide[place]) and bool(particles.clock[place] < self._horizon)
+
     def _offer(self, particles: Particles, place: int) -> None:
-        goes_on = math.isfinite(particles.guide[place]) and bool(particles.clock[place] < self._horizon)
-        record = self._records.get(goes_on)
+        record = self._records.get(goes_on := self._goes_on(particles, place))
         if record is None or particles.score[place] > record.score[0]:
             self._records[goes_on] = _one(particles, place)
 
