@@ -18,7 +18,7 @@ from rarely.backends.draws import generator, stream
 from rarely.backends.draws.generator import ROW_WORDS, next_uniform, precompiled, rng_type
 from rarely.backends.draws.lanes import LANES, REALS, WORD, Lanes, Rows
 from rarely.backends.draws.stream import BUFFER_WORDS, KINDS, words_type
-from rarely.backends.draws.tilting import tempered
+from rarely.backends.draws.tilting import tempered, tempering
 from rarely.backends.intrinsics import as_floats
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.models.transition import DrawCounts, Draws, Function
@@ -128,8 +128,9 @@ def _temper_row(
 ) -> None:
     """Temper `count` numbers in one row of the noise, and add to the log ratio of the lane that gets each."""
     numbers, turn = as_floats(noise, row * ROW_WORDS + first), int(next_uniform(rng) * measure.one_in)
+    constants = tempering(is_normal, measure)
     for lane in range(count):
-        numbers[lane], log_ratio = tempered(numbers[lane], is_normal, lane == turn, measure)
+        numbers[lane], log_ratio = tempered(numbers[lane], lane == turn, constants, measure)
         log_ratios[lane] += log_ratio
         turn += int(measure.one_in) * (lane == turn)
 

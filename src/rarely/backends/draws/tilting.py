@@ -21,25 +21,34 @@ from rarely.backends.measure import ChangeOfMeasure
 
 _OCTAVES = 40  # K
 
+Tempering = tuple[bool, float, float, float, float]
+
+
+@register_jitable(forceinline=True, error_model="numpy")
+def tempering(is_normal: bool, measure: ChangeOfMeasure) -> Tempering:
+    """What is the same for all draws of one kind. The compiler would take these logarithms at each draw."""
+    stretch = math.sqrt(measure.temperature) if is_normal else measure.temperature
+    return is_normal, stretch, math.log(stretch), math.log(measure.one_in), -math.log(1 - 1 / measure.one_in)
+
 
 @register_jitable(forceinline=True, error_model="numpy")
 def tempered(
-    number: float, is_normal: bool, is_chosen: bool, measure: ChangeOfMeasure
+    number: float, is_chosen: bool, constants: Tempering, measure: ChangeOfMeasure
 ) -> tuple[float, float]:
     """The number and its log ratio. One in `measure.one_in` must be chosen."""
-    temperature, highest, one_in = measure.temperature, measure.highest_energy, measure.one_in
-    stretch = math.sqrt(temperature) if is_normal else temperature
-    energy, untouched = 0.5 * number * number if is_normal else number, 1 - 1 / one_in
+    is_normal, stretch, log_stretch, log_one_in, log_if_thinned = constants
+    temperature, highest, tempers_all = measure.temperature, measure.highest_energy, measure.one_in == 1
+    energy = 0.5 * number * number if is_normal else number
     # Where few are tempered, low energies are spared, so that few ratios need a logarithm.
-    low, high = (-1.0 if one_in == 1 else 1.0), highest / temperature
+    low, high = (-1.0 if tempers_all else 1.0), highest / temperature
     if is_chosen and low < energy <= high:
         number, energy = number * stretch, energy * temperature
     thinned = (low < energy) & (energy <= high)
-    log_ratio = log_thinned = -math.log(untouched) if thinned else 0.0
+    log_ratio = log_thinned = log_if_thinned if thinned else 0.0
     if low * temperature < energy <= highest:  # tempering may have made it
-        log_ratio = math.log(stretch) - (1 - 1 / temperature) * energy
-        if untouched or not thinned:
-            log_ratio = -np.logaddexp(-log_ratio - math.log(one_in), -log_thinned)
+        log_ratio = log_stretch - (1 - 1 / temperature) * energy
+        if not (tempers_all and thinned):
+            log_ratio = -np.logaddexp(-log_ratio - log_one_in, -log_thinned)
     return number, log_ratio
 
 
@@ -71,8 +80,9 @@ def fill_tilted(
     if measure.temperature > 1 and kind in (EXPONENTIAL, NORMAL):
         write_bits(state, coins)
         numbers, one_in = as_floats(buffer, 0), np.uint64(measure.one_in)
+        constants = tempering(kind == NORMAL, measure)
         for i in range(BUFFER_WORDS):
-            numbers[i], log_ratio = tempered(numbers[i], kind == NORMAL, coins[i] % one_in == 0, measure)
+            numbers[i], log_ratio = tempered(numbers[i], coins[i] % one_in == 0, constants, measure)
             sums[i + 1] += log_ratio
     for i in range(BUFFER_WORDS):
         sums[i + 1] += sums[i]
