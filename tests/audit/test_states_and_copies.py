@@ -13,6 +13,7 @@ from dynamic.cases import quietly
 
 import rarely
 from rarely import Endpoint, Genealogical, Markov, ModelError, MonteCarlo
+from rarely.audit import repeatability
 
 IDLE = object()
 LABELS = itertools.count()
@@ -198,6 +199,11 @@ def test_memory_outside_the_state_is_flagged_by_name(solve, name):
     result = solve()
     assert "hidden-state" in result.flags
     assert f"`{name}`" in " ".join(result.warnings)
+
+
+def test_memory_at_deep_states_is_flagged_when_there_is_no_time_to_spare(monkeypatch):
+    monkeypatch.setattr(repeatability, "_SECONDS", 0.0)
+    assert "hidden-state" in solved(Windy().only_deep, 0.0, above=12.0).flags
 
 
 def test_memory_in_a_static_score_is_flagged():

@@ -22,18 +22,23 @@ from rarely.models import states
 from rarely.models.global_streams import GlobalStreams
 from rarely.models.transition import State
 
-_SECONDS, _MOST_STEPS = 0.004, 24
+_SECONDS, _MOST_STEPS = 0.02, 24
 _ROUNDING = 1e-9
 
 _Readings = dict[str, float]
 
 
-def check_copies(dynamics: Dynamics, state: State, clock: float = 0.0) -> None:
-    """Raises a `ModelError` that names the part of the state that a copy gets wrong."""
+def check_copies(dynamics: Dynamics, state: State, clock: float = 0.0, only_if_shared: bool = False) -> None:
+    """Raises a `ModelError` that names the part of the state that a copy gets wrong.
+
+    With `only_if_shared`, the model is called only if a copy stays tied to its original in some part.
+    """
     if states.is_numeric(state):
         return
     try:
         with GlobalStreams() as streams, np.errstate(all="ignore"):
+            if only_if_shared and not _cause(state):
+                return
             cause = _Trial(dynamics, state, clock, streams).unfaithful()
     except ModelError:
         raise

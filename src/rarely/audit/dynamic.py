@@ -72,8 +72,9 @@ class DynamicAudit(Audit):
         if isinstance(self.backend, CompiledBackend):
             check_agreement(self._compared(self.backend, met, seconds))
         elif self._repetition is not None:
-            if self._copies_objects and self._repetition.is_cheap and met[0].undecided[0]:
-                check_copies(self.dynamics, met[0].states[0], met[0].clock[0])
+            if self._copies_objects and met[0].undecided[0]:
+                is_costly = not self._repetition.is_cheap
+                check_copies(self.dynamics, met[0].states[0], met[0].clock[0], only_if_shared=is_costly)
             doubts.append(self._repetition.after_work(met))
         self._check_overflow(met, seconds / 4)
         if self.dynamics.transition.is_continuous:

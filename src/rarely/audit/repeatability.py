@@ -36,6 +36,7 @@ class Repetition:
 
     def __init__(self, backend: InterpretedBackend) -> None:
         self._backend, self._steps = backend, list[_Step]()
+        self.is_cheap = False
         self._first_snapshot = contents.snapshot(backend.functions)
 
     def at_the_start(self) -> Doubt | None:
@@ -46,6 +47,7 @@ class Repetition:
         if starts and not np.array_equal(starts[0], starts[1], equal_nan=True):
             return unrepeatable("start", None)
         self._record(self._engine(0).start(1), least=2)
+        self.is_cheap = len(self._steps) > 2
         if self.is_cheap:
             self._record(self._engine(1).start(_BATCH), least=1)
         return self._repeated(reversed(self._steps)) or self._seeded_alike()
@@ -54,13 +56,9 @@ class Repetition:
         """The work may have tripped a memory, and a deep state may use one that the start did not."""
         first = self._steps[:2]
         with suppress(ModelError):  # a state that the work only ended at
-            deep = [step for visit in visits[:1] if self.is_cheap for step in self._record(visit, 2)]
-            return self._repeated([*deep[::-1], *first[::-1]])
+            deep = self._record(visits[0], least=1)
+            return self._repeated(deep) or self._repeated(reversed(first))
         return None
-
-    @property
-    def is_cheap(self) -> bool:
-        return len(self._steps) > 2
 
     @property
     def _model(self) -> Any:
