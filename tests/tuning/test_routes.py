@@ -13,7 +13,7 @@ from rarely.backends.draws.discrete import _inverted
 from rarely.backends.particles import Particles
 from rarely.methods.cells import GUIDE, INDEX, OWN_INPUTS, Tree, inputs_of
 from rarely.models import states
-from rarely.tuning.steering.committor import _eliminate, _gathered
+from rarely.tuning.steering.chain import AbsorbingChain
 from rarely.tuning.steering.exploring import _novelty
 from rarely.tuning.steering.partition import Binned, grow
 from rarely.tuning.steering.routes import channels, starved_share
@@ -154,9 +154,9 @@ def test_the_least_committor_is_as_accurate_as_the_greatest():
     size, up = 200, 0.25
     transitions = np.diag(np.full(size - 1, up), 1) + np.diag(np.full(size - 1, 1 - up), -1)
     rewards = up * (np.arange(size) == size - 1)
-    _eliminate(transitions, 1 - transitions.sum(axis=1))
+    chain = AbsorbingChain(transitions, 1 - transitions.sum(axis=1))
     exact = (3.0 ** np.arange(1, size + 1) - 1) / (3.0 ** (size + 1) - 1)
-    np.testing.assert_allclose(_gathered(transitions, rewards), exact, rtol=1e-10)
+    np.testing.assert_allclose(chain.gathered(rewards), exact, rtol=1e-10)
 
 
 def test_a_tree_finds_the_one_input_that_matters():

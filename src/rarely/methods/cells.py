@@ -18,6 +18,7 @@ from rarely.models import states
 
 INDEX, SCORE, GUIDE, CLOCK, OWN_INPUTS = range(-1, 4)  # the state's numbers come after these
 MOST_NUMBERS = 256  # of a state; the cells cannot tell later ones apart
+_BLOCK = 64
 
 
 def inputs_of(particles: Particles, width: int) -> np.ndarray:
@@ -104,14 +105,36 @@ class Tree(NamedTuple):
 
 @jit.cached
 def _cells(splits: np.ndarray, index: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    cells = np.zeros(len(inputs), np.int64)
-    for i in range(len(inputs) if len(splits) else 0):
-        node, total = 0, 0.0
-        for column, weight in enumerate(index):
-            total += weight * inputs[i, column] if weight else 0.0
-        while node >= 0:
-            column = int(splits[node, 0])
-            value = total if column == INDEX else inputs[i, column]
-            node = int(splits[node, 2 + (value > splits[node, 1])])
-        cells[i] = -1 - node
+    cells, numbers = np.zeros(len(inputs), np.int64), np.empty((_BLOCK, inputs.shape[1] + 1))
+    for first in range(0, len(inputs) if len(splits) else 0, _BLOCK):
+        block = inputs[first : first + _BLOCK]
+        for row in range(len(block)):
+            total = 0.0
+            for column in range(len(index)):
+                total += index[column] * block[row, column] if index[column] else 0.0
+            numbers[row, 0] = total
+            for column in range(block.shape[1]):
+                numbers[row, column + 1] = block[row, column]
+        _descend(splits, numbers, cells[first : first + _BLOCK])
     return cells
+
+
+@jit.cached
+def _descend(splits: np.ndarray, numbers: np.ndarray, nodes: np.ndarray) -> None:
+    """All rows go down a level at a time, so that none waits for a load or takes a wrong branch.
+
+    `numbers` has the inputs from `INDEX` on. `nodes` begin at the root, and end as cells.
+    """
+    waiting, count = np.arange(len(nodes)).astype(np.uint32), len(nodes)
+    while count:
+        left = 0
+        for k in range(count):
+            row = waiting[k]
+            node = np.uint32(nodes[row])
+            is_upper = numbers[row, np.uint32(splits[node, 0] - INDEX)] > splits[node, 1]
+            nodes[row] = splits[node, np.uint32(2 + is_upper)]
+            waiting[np.uint32(left)] = row
+            left += nodes[row] >= 0
+        count = left
+    for row in range(len(nodes)):
+        nodes[row] = -1 - nodes[row]

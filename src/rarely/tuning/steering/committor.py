@@ -16,11 +16,12 @@ import numpy as np
 from rarely import jit
 from rarely.methods.cells import CLOCK, GUIDE, INDEX, OWN_INPUTS, SCORE, Tree
 from rarely.methods.rounding import significant
+from rarely.tuning.steering.chain import AbsorbingChain
 from rarely.tuning.steering.exploring import FEW_VALUES
 from rarely.tuning.steering.partition import Binned, grow
 from rarely.tuning.steering.sample import Sample, Starts, joined
 
-_MOST_CELLS = 1000  # the solve takes up to their cube
+_MOST_CELLS = 1000  # the solve may take their cube
 _MOVES_A_CELL, _LEAST_MOVES = 60, 20  # small cells pay: a large one hides the growth of h across it
 # Where the climb is made by very rare moves, a cell must be this many times larger still, to hold several.
 _VERY_RARE, _LARGER = 1000.0, 4
@@ -151,41 +152,42 @@ def _targets(fit: Committor) -> np.ndarray:
     )
 
 
-@dataclass(frozen=True, eq=False)
 class _Model:
-    sample: Sample
-    runs: np.ndarray  # of each move
-    survivals: np.ndarray
-    starts: list[Starts]
+    """A move counts by the root of the weight before it.
+
+    The whole weight would leave a cell to its few heaviest states, and none would leave it to the rarest. The
+    root errs toward the event, so a route gets its trial.
+    """
+
+    def __init__(self, sample: Sample, runs: np.ndarray, survivals: np.ndarray, starts: list[Starts]) -> None:
+        """`runs` and `survivals` have an entry for each move."""
+        self.sample, self.survivals, self.starts = sample, survivals, starts
+        roots = np.exp(np.clip(sample.log_weights, -660.0, 30.0) / 2)
+        weights = np.array([roots**2, roots * np.exp(np.clip(sample.log_ratios, -700.0, 30.0))])
+        self._moves = runs, weights, np.array([survivals, sample.rewards])
 
     def solved(self, tree: Tree) -> Committor | None:
         sample, count = self.sample, tree.size
         cells, later = tree.cells(sample.before), tree.cells(sample.after)
-        chances, visits = _chances(sample, cells, self.runs)
-        transitions = np.bincount(cells * count + later, chances * self.survivals, count**2).reshape(
-            count, -1
-        )
-        ends, rewards = (
-            np.bincount(cells, chances * part, count) for part in (1 - self.survivals, sample.rewards)
-        )
-        _eliminate(transitions, ends)
-        values = _gathered(transitions, rewards)
+        chances, visits, transitions, (ends, rewards) = _flows(cells, later, count, *self._moves)
+        chain = AbsorbingChain(transitions, ends)
+        values = chain.gathered(rewards)
         probability = np.mean([one.weights @ _at_starts(tree, values, one) for one in self.starts])
         if not probability > 1e-290:
             return None
         first = self.starts[-1]
         starting = np.bincount(tree.cells(first.inputs), first.weights * first.undecided, count) * values
-        efforts = _efforts(transitions, values, starting)
+        efforts = _efforts(chain, values, starting)
         true_gains = sample.rewards + self.survivals * values[later]
         values = np.maximum(values, _FLOOR * probability / self.starts[0].weights.sum())
         gains = sample.rewards + self.survivals * values[later]
-        fluxes = visits * chances * true_gains / probability
+        fluxes = visits[cells] * chances * true_gains / probability
         return Committor(
             tree, values, efforts, float(probability), self.starts, sample, cells, chances, gains, fluxes
         )
 
 
-def _efforts(factors: np.ndarray, values: np.ndarray, starting: np.ndarray) -> np.ndarray:
+def _efforts(chain: AbsorbingChain, values: np.ndarray, starting: np.ndarray) -> np.ndarray:
     """Where a path has little variance and much time before it, as in a side well, fewer copies do.
 
     They go as the root of the second moment to come over the cost to come (Rath et al. 2022). Each factor of
@@ -194,56 +196,34 @@ def _efforts(factors: np.ndarray, values: np.ndarray, starting: np.ndarray) -> n
     values, efforts = np.maximum(values, 1e-300), np.ones(len(values))
     moments = 1 + np.log(values.max() / values)
     for _ in range(_EFFORT_ROUNDS):
-        worth = np.sqrt(moments * values * efforts / _gathered(factors, efforts * values))
+        worth = np.sqrt(moments * values * efforts / chain.gathered(efforts * values))
         worth /= np.average(worth, weights=starting + 1e-300)
         efforts = np.clip(worth / np.clip(worth, 1 / _ROUGH, _ROUGH), _LEAST_EFFORT, _MOST_EFFORT)
     return efforts
 
 
-def _chances(sample: Sample, cells: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each move: its share of those from its cell, and how many slices a path begins in that cell.
-
-    A move counts by the root of the weight before it. The whole weight would leave a cell to its few heaviest
-    states, and none would leave it to the rarest. The root errs toward the event, so a route gets its trial.
-    """
-    pairs = cells * (runs[-1] + 1) + runs
-    shares = np.bincount(pairs)[pairs] / np.bincount(cells)[cells]
-    before = shares * np.exp(np.clip(sample.log_weights, -660.0, 30.0))
-    after = (
-        shares
-        * np.exp(np.clip(sample.log_weights, -660.0, 30.0) / 2)
-        * np.exp(np.clip(sample.log_ratios, -700.0, 30.0))
-    )
-    return after / np.maximum(np.bincount(cells, after), 1e-308)[cells], np.bincount(cells, before)[cells]
-
-
 @jit.cached
-def _eliminate(transitions: np.ndarray, ends: np.ndarray) -> None:
-    """Factor I - T in place with no subtraction, so that the least h is as accurate as the greatest.
+def _flows(
+    cells: np.ndarray, later: np.ndarray, count: int, runs: np.ndarray, weights: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each move's share of those from its cell; then by cell, the slices that a path begins there, the
+    transitions, and two rows for the chance of ending and the mean reward.
 
-    The method is that of Grassmann, Taksar and Heyman (1985).
+    `weights` are two rows: of each move toward those slices, and toward its share. `moves` has their
+    survivals and their rewards.
     """
-    for k in range(len(ends) - 1, -1, -1):
-        row = transitions[k]
-        row[k] = leaving = max(row[:k].sum() + ends[k], 1e-300)
-        for i in range(k):
-            other, share = transitions[i], transitions[i, k] / leaving
-            other[k] = share
-            if share > 0:
-                ends[i] += share * ends[k]
-                for j in range(k):
-                    other[j] += share * row[j]
-
-
-@jit.cached
-def _gathered(factors: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-    """From each cell, the mean sum of these rewards until the path ends."""
-    sums = rewards.copy()
-    for i in range(len(sums) - 1, -1, -1):
-        for k in range(i + 1, len(sums)):
-            sums[i] += factors[i, k] * sums[k]
-    for k in range(len(sums)):
-        for j in range(k):
-            sums[k] += factors[k, j] * sums[j]
-        sums[k] /= factors[k, k]
-    return sums
+    counts, sums = np.zeros((count, runs[-1] + 1)), np.zeros((2, count, runs[-1] + 1))
+    for i, cell in enumerate(cells):
+        counts[cell, runs[i]] += 1
+        sums[0, cell, runs[i]] += weights[0, i]
+        sums[1, cell, runs[i]] += weights[1, i]
+    shares = counts / np.maximum(counts.sum(axis=1), 1.0).reshape(-1, 1)
+    visits, totals = (sums * shares).sum(axis=2)
+    totals = np.maximum(totals, 1e-308)
+    chances, transitions, outcomes = np.empty(len(cells)), np.zeros((count, count)), np.zeros((2, count))
+    for i, cell in enumerate(cells):
+        chances[i] = chance = weights[1, i] * shares[cell, runs[i]] / totals[cell]
+        transitions[cell, later[i]] += chance * moves[0, i]
+        outcomes[0, cell] += chance * (1 - moves[0, i])
+        outcomes[1, cell] += chance * moves[1, i]
+    return chances, visits, transitions, outcomes

@@ -13,6 +13,7 @@ from rarely import jit
 from rarely.methods.rounding import between
 
 _BINS = 128
+_HALVES = (64, 32, 16, 8, 4, 2, 1)
 _SAMPLE = 8192  # rows from which the edges of the bins are taken
 
 
@@ -27,8 +28,10 @@ class Binned(NamedTuple):
     @classmethod
     def of(cls, column: int, values: np.ndarray) -> "Binned":
         edges = _edges(np.nan_to_num(values[:: 1 + len(values) // _SAMPLE]))
-        bins = np.searchsorted(edges[0] / 2 + edges[1] / 2, values).astype(np.uint8)
-        shares = np.bincount(bins, minlength=_BINS) / len(values)
+        middles = np.full(_BINS, np.inf)
+        middles[: edges.shape[1]] = edges[0] / 2 + edges[1] / 2
+        bins, counts = _binned(middles, np.ascontiguousarray(values))
+        shares = counts / len(values)
         return cls(column, edges, bins, np.cumsum(shares) - shares / 2)
 
     @property
@@ -63,8 +66,21 @@ def _edges(values: np.ndarray) -> np.ndarray:
 
 
 @jit.cached
+def _binned(middles: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's bin, by a binary search with no branch, and the count in each bin."""
+    bins, counts = np.empty(len(values), np.uint8), np.zeros(_BINS)
+    for i in range(len(values)):
+        place = np.uint64(0)
+        for half in _HALVES:
+            place += np.uint64(half * (values[i] > middles[place + np.uint64(half - 1)]))
+        bins[i] = place
+        counts[place] += 1
+    return bins, counts
+
+
+@jit.cached
 def _grow(bins: np.ndarray, targets: np.ndarray, ranks: np.ndarray, cells: int, least: int) -> np.ndarray:
-    rows, splits = np.arange(len(targets)), np.zeros((cells - 1, 4))
+    rows, splits = np.arange(len(targets)).astype(np.uint32), np.zeros((cells - 1, 4))
     spans, links = np.zeros((cells, 2), np.int64), np.full(cells, -1)  # a cell's rows, and what leads to it
     best = np.zeros((cells, 3))  # the gain of its best split, the input, and the last bin of the lower part
     spans[0, 1], count = len(rows), 1
@@ -72,13 +88,7 @@ def _grow(bins: np.ndarray, targets: np.ndarray, ranks: np.ndarray, cells: int, 
     while count < cells and best[:, 0].max() > 0:
         cell = best[:, 0].argmax()
         (first, end), column, last = spans[cell], int(best[cell, 1]), best[cell, 2]
-        own = rows[first:end].copy()
-        middle, top = first, end
-        for row in own:
-            if bins[row, column] <= last:
-                rows[middle], middle = row, middle + 1
-            else:
-                rows[top - 1], top = row, top - 1
+        middle = first + _partition(rows[first:end], bins[:, column], last)
         node = count - 1
         splits[node, 0], splits[node, 1], splits[node, 2], splits[node, 3] = (
             column,
@@ -97,30 +107,51 @@ def _grow(bins: np.ndarray, targets: np.ndarray, ranks: np.ndarray, cells: int, 
 
 
 @jit.cached
+def _partition(rows: np.ndarray, bins: np.ndarray, last: float) -> int:
+    """Put first the rows whose bin is at most `last`, and count them. Each part keeps its order."""
+    uppers, lower, upper = np.empty_like(rows), np.uint64(0), np.uint64(0)
+    for k in range(len(rows)):
+        row = rows[k]
+        rows[lower], uppers[upper] = row, row
+        is_lower = np.uint64(bins[row] <= last)
+        lower, upper = lower + is_lower, upper + (is_lower ^ np.uint64(1))
+    for k in range(len(rows) - int(np.int64(lower))):
+        rows[lower + np.uint64(k)] = uppers[k]
+    return int(np.int64(lower))
+
+
+@jit.cached
 def _find_split(
     best: np.ndarray, bins: np.ndarray, rows: np.ndarray, targets: np.ndarray, ranks: np.ndarray, least: int
 ) -> None:
     best[0], count = 0.0, len(rows)
     if count < 2 * least:
         return
-    counts, sums = np.zeros(ranks.shape), np.zeros(ranks.shape)
+    sums = np.zeros((len(ranks), _BINS, 2))  # the rows in each bin, and their targets less the first row's
     mean = squares = 0.0
+    origin = targets[rows[0]]
     for row in rows:
-        mean += targets[row] / count
-    for row in rows:
-        squares += (targets[row] - mean) ** 2
+        target = targets[row] - origin
+        mean, squares = mean + target, squares + target**2
         for column in range(len(ranks)):
-            counts[column, bins[row, column]] += 1
-            sums[column, bins[row, column]] += targets[row] - mean
-    chance = 2 * np.log(8.0 * len(ranks)) * squares / count  # what the best of so many gains from noise alone
+            place = bins[row, column]
+            sums[column, place, 0] += 1
+            sums[column, place, 1] += target
+    mean /= count
+    # What the best of so many gains from noise alone.
+    chance = 2 * np.log(8.0 * len(ranks)) * max(squares / count - mean**2, 0.0)
     for column in range(len(ranks)):
         middle = lower = explained = narrowed = 0.0
         for last in range(_BINS):
-            middle += counts[column, last] * ranks[column, last] / count
+            middle += sums[column, last, 0] * ranks[column, last]
+        middle /= count
         for last in range(_BINS - 1):
-            lower, explained = lower + counts[column, last], explained + sums[column, last]
-            narrowed += counts[column, last] * (ranks[column, last] - middle)
-            if counts[column, last] and least <= lower <= count - least:
+            here = sums[column, last, 0]
+            if not here:
+                continue
+            lower, explained = lower + here, explained + sums[column, last, 1] - here * mean
+            narrowed += here * (ranks[column, last] - middle)
+            if least <= lower <= count - least:
                 scale = count / (lower * (count - lower))
                 gain = max(explained**2 * scale - chance, 0.0) + narrowed**2 * scale
                 if gain > best[0]:
