@@ -11,6 +11,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from dynamic.cases import (
@@ -22,12 +23,13 @@ from dynamic.cases import (
     quietly,
     same_bits,
 )
-from scipy import stats
+from scipy import special, stats
 from statistics_help import assert_close, assert_right
 from tiers import quick, slow, validation
 
 import rarely
 from rarely import Endpoint, Hitting, Markov, SteadyState, SteeredSplitting
+from rarely.backends.draws.slots import normal_tail
 from rarely.backends.draws.slots import MOST_SLOTS
 from rarely.backends.numba.backend import CompiledBackend
 from rarely.backends.numpy.interpreted import InterpretedBackend
@@ -380,3 +382,8 @@ def test_answers_stay_right_where_numba_is_switched_off():
         [sys.executable, "-c", WITHOUT_JIT], env=environment, capture_output=True, text=True
     )
     assert not done.returncode, done.stderr
+
+
+def test_the_tail_of_a_normal_is_accurate_however_far_out():
+    z = np.linspace(-30, 30, 6001)
+    np.testing.assert_allclose(numba.vectorize(lambda z: normal_tail(z))(z), special.ndtr(-abs(z)), rtol=1e-12)

@@ -45,6 +45,11 @@ def pointers(_: TypingContext, arrays: types.Type) -> Lowering:
 
 
 @intrinsic
+def address_of(_: TypingContext, start: types.Type) -> Lowering:
+    return types.uint64(start), lambda context, builder, _, given: builder.ptrtoint(given[0], ir.IntType(64))
+
+
+@intrinsic
 def add(_: TypingContext, counters: types.Type, index: types.Type, amount: types.Type) -> Lowering:
     def emit(
         context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands

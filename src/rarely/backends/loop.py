@@ -12,7 +12,17 @@ import numpy as np
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.measure import ChangeOfMeasure
 from rarely.backends.particles import CLOCK, GUIDE, LARGEST, LOG_RATIO, SCORE, TALLY
-from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
+from rarely.backends.protocol import (
+    FINISHED,
+    HALTED,
+    HIGH,
+    LOW,
+    NO_LIMIT,
+    TOO_LONG,
+    TRACE_FULL,
+    UNTIL,
+    Propagation,
+)
 from rarely.backends.steering import UNSTEERED
 from rarely.models.transition import Calls, Context, Function, Number, Operations, State
 
@@ -90,8 +100,8 @@ class Primitives(NamedTuple):
     change_measure: Function  # (rng, measure), after each seeding
     take_log_ratio: Function  # (rng) -> that of the draws since it was last asked
     row: Function  # (a table, i) -> its row, as something to index
-    push_slots: Function  # (rng, plan, law, notes): see `draws.slots`
-    weigh_slots: Function  # (rng, plan, law, notes, ends_step) -> the log ratio
+    push_slots: Function  # (rng, plan, law, notes, steps left): see `draws.slots`
+    weigh_slots: Function  # (rng, plan, notes, ends_step) -> the log ratio
     add: Function  # (counters, i, amount) -> the counter as it was, safely among threads
     peek: Function  # (flags, i) -> the flag as it is now, though another thread may set it
 
@@ -166,7 +176,11 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
         block, trace_room, horizon = settings.block, settings.trace_room, settings.horizon
         room, rng, slots, length = make_room(noted), new_rng(), count * records, 0
         (plan, rows), (laws, all_notes) = pointers(steering[:2]), steering[2:]
-        steers_draws, even_share = settings.steers_draws, settings.even_share
+        steers_draws, even_share, asked_steps = (
+            settings.steers_draws,
+            settings.even_share,
+            settings.asked_steps,
+        )
         values, scratch, law, notes = open_block(parameters), new_scratch(), plan, plan
         context = Context(values, constants, scratch, settings.dt, room, scene, even_share, law, notes)
         changes_draws = measure.temperature > 1 or measure.tails > 0
@@ -208,10 +222,11 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
                     while low <= guide <= high and clock < stop and steps < limit and not peek(halt, 0):
                         last_clock, last_score = clock, score
                         if steers_draws:
-                            push_slots(rng, plan, law, notes)
+                            left = asked_steps - steps if asked_steps < NO_LIMIT else stop - clock
+                            push_slots(rng, plan, law, notes, left)
                         x, clock, change = step(x, clock, stop, context, rng)
                         if steers_draws:
-                            change += weigh_slots(rng, plan, law, notes, True)
+                            change += weigh_slots(rng, plan, notes, True)
                         steps, log_ratio = steps + 1, log_ratio + change
                         note(noted, x)
                         score, guide = observe(x, clock, settings, context)
@@ -235,7 +250,7 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
 
                     if clock >= horizon and guide < math.inf:
                         guide = -math.inf
-                    elif low <= guide <= high and clock < stop and steps < settings.asked_steps:
+                    elif low <= guide <= high and clock < stop and steps < asked_steps:
                         add(counters, CALLS, calls + steps)
                         return TOO_LONG if steps == settings.most_steps else HALTED
                     if trace_room:

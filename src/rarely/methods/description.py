@@ -1,5 +1,7 @@
 """A method and its runs in one sentence, with which the `account` of a result begins."""
 
+import numpy as np
+
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
 from rarely.methods.fixed_effort import FixedEffort
 from rarely.methods.fixed_splitting import FixedSplitting
@@ -33,6 +35,8 @@ def counted(count: int, noun: str) -> str:
 def _name(method: Method, kind: Kind) -> str:
     match method:
         case MonteCarlo():
+            return "Plain Monte Carlo"
+        case Restart() if np.max(method.factors, initial=1) == 1:
             return "Plain Monte Carlo"
         case ImportanceSampling(proposal=NormalMixture(bumps=bumps)):
             law = "a normal law" if len(bumps) == 1 else f"a mixture of {len(bumps):,} normal laws"

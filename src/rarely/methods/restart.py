@@ -29,7 +29,7 @@ from rarely.methods.levels import (
     just_under,
 )
 from rarely.methods.method import Algorithm, Method
-from rarely.methods.settling import on_grid, steady_state
+from rarely.methods.settling import Settled, on_grid, steady_state
 from rarely.problem import Kind, Problem
 from rarely.smc.branching import GrowthLimit, Trees
 from rarely.smc.engine import Engine
@@ -131,13 +131,18 @@ class Restart(Method):
 
 
 def without_retrials(count: int, factory: EngineFactory) -> Algorithm:
-    """Plain Monte Carlo. One level, with the factor 1, lets a rare and slow excursion count whole."""
+    """Plain Monte Carlo."""
     engine = factory.pilot_engine(PREPARATION)
     settled, dt = steady_state(engine), engine.problem.dt
+    levels = plain_levels(engine, settled)
+    return partial(_run, count, levels, 1.0, settled.burn_in * dt, PLAIN_WINDOW * settled.burn_in * dt)
+
+
+def plain_levels(engine: Engine, settled: Settled) -> tuple[float, ...]:
+    """One level, with the factor 1, lets a rare and slow excursion count whole."""
     level = np.nextafter(np.quantile(settled.particles.guide, 1 - _UNUSUAL, method="higher"), math.inf)
     rare = np.mean(settled.particles.score >= engine.problem.target) < _UNUSUAL / 2
-    levels = (engine.shown_level(float(level)),) if rare and settled.forgets and level < math.inf else ()
-    return partial(_run, count, levels, 1.0, settled.burn_in * dt, PLAIN_WINDOW * settled.burn_in * dt)
+    return (engine.shown_level(float(level)),) if rare and settled.forgets and level < math.inf else ()
 
 
 def _run(

@@ -12,6 +12,7 @@ Every trial is evidence: a method that falls short of what another has shown is 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from statistics import median_low
 
 import numpy as np
 
@@ -43,6 +44,7 @@ _GAIN = 0.7  # a round must bring the work under this share of the last one's, f
 _FIRST_ROUNDS, _MOST_ROUNDS = 2, 6  # of steering: before the other methods get their turn, and in all
 _STARVED = 0.03  # of the reactive states, which a trial knows no better, may lie beyond a method's reach
 _HEAVY = 0.7  # a tail index of resampling weights at which their mean is out of reach (Vehtari et al. 2024)
+_ROUGH = 0.1  # a relative variance at which a trial may be off by a factor of two
 _SIMPLER = 1.25  # a guide with terms must be this much better than one without
 _PLAIN_COST = 0.3  # of a call of plain Monte Carlo, beside one with selections
 _LEVELS_COST = 3.0  # the same for adaptive levels, which sort the particles at each
@@ -97,7 +99,19 @@ class _DynamicPilot:
         raise NotImplementedError
 
     def _plain_work(self, trial: Trial) -> float:
-        """The variance times the calls of plain Monte Carlo, if the probability is what this trial found."""
+        """The variance times the calls of plain Monte Carlo, if the probability is what this trial found.
+
+        For a rough trial, the median of all that explored or steered stands in. That errs low.
+        """
+        kinds = Exploration | SteeredSplitting
+        others = [one.run.log_probability for one in self.trials.done if isinstance(one.method, kinds)]
+        log_probability = (
+            median_low(others) if others and trial.variance > _ROUGH else trial.run.log_probability
+        )
+        return self._plain_work_at(min(max(-log_probability, 0.0), 690))
+
+    def _plain_work_at(self, depth: float) -> float:
+        """The same for the probability exp(-depth)."""
         raise NotImplementedError
 
     def _chosen(self) -> Method:
@@ -109,9 +123,12 @@ class _DynamicPilot:
             self._cannot_explore = True
         else:
             self._steer(_FIRST_ROUNDS)
-        has_rivals = not (self._needs_steering or (self._steered and self._is_cheap(self._steered)))
-        if not (has_rivals and self._learn_unsteered()):
+        if not (self._has_rivals and self._learn_unsteered()):
             self._steer(_MOST_ROUNDS)
+
+    @property
+    def _has_rivals(self) -> bool:
+        return not (self._needs_steering or (self._steered and self._is_cheap(self._steered)))
 
     def _steer(self, most_rounds: int) -> None:
         """A model that fails on unusual draws is left to its own, and reports its own errors on those."""
@@ -137,7 +154,7 @@ class _DynamicPilot:
 
     def _may_gain(self, made: list[Trial]) -> bool:
         if self._steered is None:
-            return self.trials.is_patient(made[-1])
+            return self.trials.is_patient(made[-1]) and not self._is_plain_cheap(made[-1])
         has_stalled = len(made) > 1 and made[-2].sound and made[-1].work > _GAIN * made[-2].work
         return not (has_stalled or self._is_cheap(made[-1]))
 
@@ -156,8 +173,13 @@ class _DynamicPilot:
         return leaps > self.trials.tolerance or bool(self.pilot.attempt and self._steered)
 
     def _is_cheap(self, trial: Trial) -> bool:
+        return self.trials.calls_needed(trial) < _WORTH_MORE * self.trials.calls or self._is_plain_cheap(
+            trial
+        )
+
+    def _is_plain_cheap(self, trial: Trial) -> bool:
         plain = self._plain_work(trial) * _PLAIN_COST / self.trials.steering_cost
-        return min(self.trials.work_of(trial), plain) / self.trials.goal < _WORTH_MORE * self.trials.calls
+        return plain / self.trials.goal < _WORTH_MORE * self.trials.calls
 
     def _starves_a_route(self, method: Method) -> bool:
         """It takes a run of the method, where the state has room for another route."""
@@ -208,8 +230,8 @@ class _PathPilot(_DynamicPilot):
         self._unsteered = best
         return True
 
-    def _plain_work(self, trial: Trial) -> float:
-        return math.expm1(min(max(-trial.run.log_probability, 0.0), 690)) * self._calls_each
+    def _plain_work_at(self, depth: float) -> float:
+        return math.expm1(depth) * self._calls_each
 
     def _best_unsteered(self) -> Trial | None:
         kinds = GuidedSplitting | AdaptiveSplitting
@@ -269,6 +291,15 @@ class _LongRunPilot(_DynamicPilot):
     _restart: RestartTuner
     _unsteered: Method | None = None
 
+    @property
+    def _has_rivals(self) -> bool:
+        """Also under chaos, where steering loses to plain simulation, and ordinary draws make the leaps."""
+        if (rounds := self.rounds) is not None and rounds.trials and not self.pilot.attempt:
+            loses = self.trials.work_of(last := rounds.trials[-1]) > self._plain_work(last)
+            if loses and rounds.drawn_leaps < self.trials.tolerance:
+                return True
+        return super()._has_rivals
+
     def _if_common(self) -> Method | None:
         self._settled = settled = steady_state(engine := self.trials.engine())
         self._restart = RestartTuner(self.pilot, engine, settled)
@@ -280,13 +311,15 @@ class _LongRunPilot(_DynamicPilot):
     def _new_rounds(self) -> SteeringRounds:
         return SteeringRounds(self.trials, self._settled.calls_in(self._settled.memory), self._settled)
 
-    def _plain_work(self, trial: Trial) -> float:
+    def _plain_work_at(self, depth: float) -> float:
         assert self.rounds is not None and self.rounds.committor is not None
-        variance = 2 * self.rounds.committor.time_to_come * math.exp(min(-trial.run.log_probability, 690))
-        return variance * self._settled.call_rate
+        return 2 * self.rounds.committor.time_to_come * math.exp(depth) * self._settled.call_rate
 
     def _learn_unsteered(self) -> bool:
-        method, work, tried = self._restart.choose()
+        log_flux = -math.inf
+        if self.rounds is not None and self.rounds.trials:  # plain variance is twice the time between entries
+            log_flux = math.log(2 * self._settled.call_rate / self._plain_work(self.rounds.trials[-1]))
+        method, work, tried = self._restart.choose(log_flux)
         steered = self._steered
         if steered is not None and work > self.trials.work_of(steered) * self.trials.steering_cost:
             return False
@@ -299,10 +332,11 @@ class _LongRunPilot(_DynamicPilot):
         rounds, steered = self.rounds, None if self._unsteered else self._steered_method()
         if self._unsteered is None and steered is None:
             self._learn_unsteered()
-        if rounds is not None and rounds.committor is not None and rounds.trials and rounds.trials[-1].found:
-            work = self.trials.work_of(rounds.trials[-1]) if self._unsteered is None else self._work
+        if rounds is not None and rounds.committor is not None and rounds.trials:
+            work = self.trials.work_of(rounds.trials[-1]) * self.trials.steering_cost
+            work = work if self._unsteered is None else self._work
             if (plain := self._plain_work(rounds.trials[-1])) / _SURER**self.pilot.attempt < work:
-                return self._restart.monte_carlo(plain / self._settled.call_rate)
+                return self._restart.plain(plain / self._settled.call_rate)
         method = self._unsteered or steered
         assert method is not None
         return method

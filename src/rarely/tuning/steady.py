@@ -10,7 +10,7 @@ import numpy as np
 from rarely.factory import Overrides
 from rarely.methods.method import Method, prepare
 from rarely.methods.monte_carlo import MonteCarlo
-from rarely.methods.restart import PLAIN_WINDOW, Restart
+from rarely.methods.restart import PLAIN_WINDOW, Restart, plain_levels
 from rarely.methods.rounding import significant
 from rarely.methods.settling import Settled
 from rarely.results.intervals import Precision
@@ -27,6 +27,8 @@ _TRIAL_VARIANCE = 0.008  # with a perfect guide
 _POOR = 3.0  # times the variance of a perfect guide
 _LONG_LOOK = 0.55  # see `lookahead_weights`
 _RUNS = 4
+_WORTH_MORE = 4.0  # times the pilot's calls so far: runs that need fewer cannot pay for another guide
+_BUSY = 2**14  # numbers in the states of all roots; more roots would save no time, and each costs a burn-in
 _PATIENCE = 60  # times the work that was foreseen
 
 
@@ -60,17 +62,21 @@ class RestartTuner:
         self.budget = _BUDGETS[engine.backend.mode]
         self.goal = (math.log1p(pilot.rtol or 0.05) / 2) ** 2
 
-    def choose(self) -> tuple[Method, float, Restart | None]:
-        """The method, its variance times its calls, and its settings for a trial."""
+    def choose(self, log_flux: float = -math.inf) -> tuple[Method, float, Restart | None]:
+        """The method, its variance times its calls, and its settings for a trial.
+
+        `log_flux` is of the entries to the event in a unit of time, if that is roughly known.
+        """
         designs = list[_Design]()
         for weights in self._guides():
-            design = self._design(weights)
+            design = self._design(weights, log_flux)
             log_product = np.log(design.method.factors).sum()
             if not designs and log_product < math.log(_WORTH_SPLITTING):
                 variance = design.variance * math.exp(log_product)
-                return self.monte_carlo(variance), variance * self.settled.call_rate, None
+                return self.plain(variance), variance * self.settled.call_rate, None
             designs.append(self._tried(design))
-            if not designs[-1].is_poor or self._calls_left < 20 * self.pilot.factory.preliminary_calls:
+            to_come = min(self._calls_left / 20, min(map(self._work, designs)) / self.goal / _WORTH_MORE)
+            if not designs[-1].is_poor or to_come < self.pilot.factory.preliminary_calls:
                 break
         best = min(designs, key=self._work)
         self.pilot.patience = _PATIENCE * max(best.variance / self.goal * best.calls, self.budget.least)
@@ -91,11 +97,11 @@ class RestartTuner:
         if near is not None:
             yield None
 
-    def _design(self, weights: tuple[float, ...] | None) -> _Design:
+    def _design(self, weights: tuple[float, ...] | None, log_flux: float) -> _Design:
         engine = self._engine(weights)
         particles = engine.advance(self.settled.particles.forgotten(), steps=0)
         found = RestartLevels(engine, replace(self.settled, particles=particles), self.budget.search)
-        found.grow()
+        found.grow(log_flux)
         levels = tuple(float(engine.shown_level(level)) + 0.0 for level in found.levels)
         method = Restart(1, levels, tuple(map(_rounded, found.factors())), lookahead=weights)
         return _Design(method, _LEVEL_VARIANCE * max(len(levels), 1) / found.flux, found.calls_a_time)
@@ -127,9 +133,22 @@ class RestartTuner:
         time = min(
             max(design.variance / variance, least_calls / design.calls), self._most_calls / design.calls
         )
-        roots, dt = _roots(min(time / self.settled.window, self.engine.chunk // 4)), self.engine.problem.dt
+        roots, dt = _roots(min(time / self.settled.window, self._most_roots)), self.engine.problem.dt
         window, burn_in = max(self.settled.window, time / roots) * dt, self.settled.burn_in * dt
         return replace(design.method, particles=roots, burn_in=_rounded(burn_in), window=_rounded(window))
+
+    def plain(self, variance: float) -> Method:
+        """As `monte_carlo`; but where that would spend much on burn-ins, fewer paths run for longer."""
+        method = self.monte_carlo(variance)
+        if method.particles < 2 * self._most_roots or not (levels := plain_levels(self.engine, self.settled)):
+            return method
+        design = _Design(Restart(1, levels, 1.0), variance, self.settled.call_rate)
+        return self._sized(design, _RUNS * self.goal / 4**self.pilot.attempt, 0)
+
+    @property
+    def _most_roots(self) -> float:
+        numbers = max(len(self.settled.steady) + len(self.settled.unsteady), 1)
+        return min(self.engine.chunk // 4, _BUSY / numbers)
 
     def monte_carlo(self, variance: float) -> MonteCarlo:
         """Given its relative variance over a unit of time."""

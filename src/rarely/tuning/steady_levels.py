@@ -48,7 +48,8 @@ class RestartLevels:
         factors = np.concatenate([[1.0], np.exp(np.diff(growth)), [self._last_factor]])
         return np.minimum(factors[: len(self.levels)], MOST_PATHS)
 
-    def grow(self) -> None:
+    def grow(self, log_least_flux: float = -math.inf) -> None:
+        """A level that is entered less often than the event itself, at the given flux, is not on its way."""
         if not self._begin():
             return
         boost = 1.0
@@ -56,7 +57,7 @@ class RestartLevels:
             calls = self.engine.calls
             entered, floor = self._round(boost * (_ENTRIES + 4 * len(self.levels)))
             if len(entered) >= 2 * _ENOUGH:
-                if not self._extend(entered, floor):
+                if not self._extend(entered, floor, log_least_flux):
                     return
             elif self.engine.calls - calls > self._patience:
                 return
@@ -104,7 +105,7 @@ class RestartLevels:
         self.calls_a_time = (engine.calls - calls) / (count * window) + settled.calls_in(1.0)
         return Particles.joined(entered), trials.lows[-1]
 
-    def _extend(self, entered: Particles, floor: float) -> bool:
+    def _extend(self, entered: Particles, floor: float, log_least_flux: float) -> bool:
         """Add the next levels, and say whether there may be more."""
         engine, calls, count = self.engine, self.engine.calls, min(_COPIES, self.engine.chunk)
         risen: list[np.ndarray] = []
@@ -132,6 +133,8 @@ class RestartLevels:
             passing = int(np.count_nonzero(higher >= level))
             if passing < 2 * hits or level >= ceiling:
                 break
+            if log_flux + math.log(passing / copies) < log_least_flux:
+                return False
             self._add(
                 _tidy(higher[higher < level].max(initial=self.levels[-1]), level),
                 log_flux + math.log(passing / copies),

@@ -11,7 +11,8 @@ from numba import types
 from numba.cpython.unsafe.tuple import tuple_setitem
 from numba.extending import overload, register_jitable
 
-INLINE = {"forceinline": True, "error_model": "numpy"}
+from rarely.backends.llvm.optimising import INLINE as INLINE
+
 inlined = register_jitable(**INLINE)
 inlined_overload = functools.partial(overload, jit_options=INLINE, strict=False)
 

@@ -36,10 +36,12 @@ KEY0, KEY1, BLOCK, STARTED, REFILL, CHANGED, STEERED, SPENT, MEASURE = (
 # SPENT add up to the log ratio of all that has been drawn.
 _COINS = MEASURE + len(ChangeOfMeasure._fields)
 SUMS = _COINS + BUFFER_WORDS
-# For `slots`: where the numbers of each kind were pushed, the first of each, room to make them, and their z.
+# For `slots`: where the numbers of each kind were pushed and the first of each; then the batch of draws that
+# has been prepared, as its law, its steps and the present one, and four rows of numbers.
 PUSHED = SUMS + len(KINDS) * (BUFFER_WORDS + 1)
-PUSHED_NORMALS = PUSHED + 2 * len(KINDS) + BUFFER_WORDS
-MEMORY_WORDS = PUSHED_NORMALS + len(KINDS) * BUFFER_WORDS
+BATCH_LAW, BATCH_STEPS, BATCH_STEP, BATCH = (PUSHED + 2 * len(KINDS) + place for place in range(4))
+BATCH_ROW = len(KINDS) * BUFFER_WORDS + 8
+MEMORY_WORDS = BATCH + 4 * BATCH_ROW
 _CACHE_LINE = 64
 # After the cursors come, for each kind, the next row of the noise and the row at which they end.
 _NEXT_ROW, _END_ROW, CURSOR_WORDS = (len(KINDS) * place for place in (1, 2, 3))

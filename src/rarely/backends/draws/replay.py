@@ -32,10 +32,10 @@ def sample(rng, plan, laws, notes, log_ratios, width, {columns}):
     i = 0
     drawn = np.full(len(laws) * width, {draw})
     for row in range(len(laws)):
-        push_slots(rng, pointer(plan), pointer(laws[row]), pointer(notes[row]))
+        push_slots(rng, pointer(plan), pointer(laws[row]), pointer(notes[row]), 1)
         for i in range(row * width, (row + 1) * width):
             drawn[i] = {draw}
-        log_ratios[row] = weigh_slots(rng, pointer(plan), pointer(laws[row]), pointer(notes[row]), False)
+        log_ratios[row] = weigh_slots(rng, pointer(plan), pointer(notes[row]), False)
     return drawn
 """
 # The methods that need no compiling: the kind of each, and what it makes of such a number.
@@ -103,8 +103,8 @@ class Stream:
     def push_slots(self, plan: np.ndarray, law: np.ndarray, notes: np.ndarray) -> None:
         slots.push_slots_in(self._words, plan, law, notes)
 
-    def weigh_slots(self, plan: np.ndarray, law: np.ndarray, notes: np.ndarray) -> float:
-        return slots.weigh_slots_in(self._words, plan, law, notes)
+    def weigh_slots(self, plan: np.ndarray, notes: np.ndarray) -> float:
+        return slots.weigh_slots_in(self._words, plan, notes)
 
     def _sampled(
         self,

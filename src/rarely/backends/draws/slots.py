@@ -4,6 +4,9 @@ Before a step, the numbers for its slots are pushed back into the stream's buffe
 finds them first. After it, the cursors tell which were used. Only those are weighted, which is right since
 whether a slot is used depends on earlier draws alone. The others are thrown away.
 
+A particle keeps its law for many steps, so their numbers and log ratios are prepared in one batch, in vector
+instructions. What it leaves of the batch serves the next particle, if that has the same law.
+
     plan    the slots of each kind, the moves of a Jump, the spread, and then the histograms
     law     a factor for each move, then a shift for each slot, then a tail share for each
     notes   a count for each move, the slots of each kind that this step has used, and then a `DrawSummary`
@@ -14,13 +17,18 @@ import math
 import numpy as np
 from numba import types
 from numba.extending import register_jitable
+from scipy.special import erfcx
 
 from rarely.backends.codegen import Pointer
 from rarely.backends.draws import stream
 from rarely.backends.draws.generator import (
+    BATCH,
+    BATCH_LAW,
+    BATCH_ROW,
+    BATCH_STEP,
+    BATCH_STEPS,
     BUFFERS,
     PUSHED,
-    PUSHED_NORMALS,
     STEERED,
     next_bits,
     next_exponential,
@@ -32,7 +40,9 @@ from rarely.backends.draws.generator import (
 )
 from rarely.backends.draws.stream import BITS, BUFFER_WORDS, EXPONENTIAL, NORMAL, UNIFORM
 from rarely.backends.draws.stream import KINDS as KINDS
-from rarely.backends.intrinsics import as_floats, pointer, shifted
+from rarely.backends.intrinsics import address_of, as_floats, pointer, shifted
+from rarely.backends.llvm.arithmetic import inlined, polynomial, where
+from rarely.backends.llvm.elementary import exp, log
 from rarely.models.transition import Draws
 
 MOST_SLOTS = BUFFER_WORDS  # of each kind; later draws of a step keep their law
@@ -43,6 +53,22 @@ _MOVES, _SPREAD, HEADER = range(_KIND_COUNT, _KIND_COUNT + 3)
 _UNDER_ONE = 1 - 2.0**-53
 _FRESH_BITS = np.uint64(2**20 - 1)  # of a word; a float has too few digits to give them
 _FLOATS = types.CPointer(types.float64)
+# The rows of a batch, in which each slot's steps lie together. The last two first hold parts of the density.
+_NORMALS, _SCALES, _NUMBERS, _LOG_RATIOS = (BATCH + row * BATCH_ROW for row in range(4))
+_MOST_STEPS = 64  # in a batch; a path that ends early wastes the rest
+_VECTOR = 4  # numbers; a pass goes on to a multiple of this, into the padding of its row
+_MIDDLE = 5.0  # of z, where the variable of the series is 0
+
+
+def _mills_ratio(t: np.ndarray) -> np.ndarray:
+    """Times 1 + z, and in t = (z - 5) / (z + 5), it is smooth on [-1, 1] (Shepherd and Laframboise 1981)."""
+    z = _MIDDLE * (1 + t) / (1 - t)
+    return np.asarray((1 + z) * erfcx(z * math.sqrt(0.5)) / 2)
+
+
+_MILLS_RATIO = polynomial(
+    np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(_mills_ratio, 21))
+)
 
 
 @register_jitable(error_model="numpy")
@@ -53,96 +79,141 @@ def _from_histogram(rng: Draws, histogram: Pointer) -> float:
     return (place + next_uniform(rng)) * BIN_WIDTH - TAIL_REACH
 
 
-@register_jitable(error_model="numpy")
-def _word_for(rng: Draws, z: float, kind: int) -> np.uint64:
-    """The bits of the number that has the same quantile as z."""
-    if kind == NORMAL:
-        return np.float64(z).view(np.uint64)
-    tail = max(0.5 * math.erfc(abs(z) * math.sqrt(0.5)), 1e-300)
-    if kind == BITS:
-        word = np.uint64(tail * 2.0**64) ^ (next_bits(rng) & _FRESH_BITS)
-        return ~word if z > 0 else word
-    if kind == UNIFORM:
-        return np.float64(min(1 - tail, _UNDER_ONE) if z > 0 else tail).view(np.uint64)
-    return np.float64(-math.log(tail) if z > 0 else -math.log1p(-tail)).view(np.uint64)
+@inlined
+def normal_tail(z: float) -> float:
+    """The chance that a standard normal is beyond |z| on one side, to 1e-13 of itself."""
+    size = abs(z)
+    tail = exp(-0.5 * z * z) * _MILLS_RATIO((size - _MIDDLE) / (size + _MIDDLE)) / (1 + size)
+    return where(tail > 1e-300, tail, 1e-300)  # type: ignore[no-any-return]
 
 
 @register_jitable(error_model="numpy")
-def _push(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer) -> None:
+def _draw_batch(rng: Draws, plan: Pointer, law: Pointer, total: int, steps: int) -> None:
+    """The z of each slot and step, and the log of their standard density over their steered one."""
+    memory, moves, spread = parts_of(rng)[0], int(plan[_MOVES]), plan[_SPREAD]
+    normals, scales = as_floats(memory, _NORMALS), as_floats(memory, _SCALES)
+    offsets, log_ratios = as_floats(memory, _NUMBERS), as_floats(memory, _LOG_RATIOS)
+    for slot in range(total):
+        shift, share = law[moves + slot], law[moves + total + slot]
+        histogram, scale = shifted(plan, HEADER + slot * TAIL_BINS), (1 - share) / spread
+        for i in range(slot * steps, (slot + 1) * steps):
+            offset = next_normal(rng)
+            z = shift + spread * offset
+            if next_uniform(rng) < share:
+                z = _from_histogram(rng, histogram)
+                offset = (z - shift) / spread
+            normals[i], offsets[i], scales[i], log_ratios[i] = z, offset, scale, 0.0
+            if abs(z) < TAIL_REACH:
+                chance = histogram[min(int((z + TAIL_REACH) / BIN_WIDTH), TAIL_BINS - 1)]
+                log_ratios[i] = share * chance * (math.sqrt(math.tau) / BIN_WIDTH)
+    for i in range(_padded(total * steps)):
+        density = scales[i] * exp(-0.5 * offsets[i] * offsets[i]) + log_ratios[i]
+        log_ratios[i] = -0.5 * normals[i] * normals[i] - log(density)
+
+
+@inlined
+def _padded(count: int) -> int:
+    return (count + _VECTOR - 1) // _VECTOR * _VECTOR
+
+
+@register_jitable(error_model="numpy")
+def _match_quantiles(rng: Draws, plan: Pointer, steps: int) -> None:
+    """For each z, the number of its slot's kind that has the same quantile."""
+    memory = parts_of(rng)[0]
+    normals, numbers, words = (
+        as_floats(memory, _NORMALS),
+        as_floats(memory, _NUMBERS),
+        shifted(memory, _NUMBERS),
+    )
+    tails, uniforms = as_floats(memory, _SCALES), int(plan[BITS]) * steps
+    exponentials = uniforms + int(plan[UNIFORM]) * steps
+    rest = exponentials + int(plan[EXPONENTIAL]) * steps
+    for i in range(_padded(rest)):
+        tails[i] = normal_tail(normals[i])
+    for i in range(uniforms):
+        word = np.uint64(tails[i] * 2.0**64) ^ (next_bits(rng) & _FRESH_BITS)
+        words[i] = where(normals[i] > 0, ~word, word)
+    for i in range(uniforms, exponentials):
+        numbers[i] = where(normals[i] > 0, min(1 - tails[i], _UNDER_ONE), tails[i])
+    for i in range(exponentials, exponentials + _padded(rest - exponentials)):
+        rounded = 1 - tails[i]  # its error is added back, or a small exponential would lose its digits
+        lost = where(normals[i] > 0, 0.0, (tails[i] - (1 - rounded)) / rounded)
+        numbers[i] = lost - log(where(normals[i] > 0, tails[i], rounded))
+    for i in range(rest, rest + int(plan[NORMAL]) * steps):
+        numbers[i] = normals[i]
+
+
+@inlined
+def _push(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, steps_left: float) -> None:
     (memory, cursors), moves = parts_of(rng), int(plan[_MOVES])
-    total, normals = int(plan[0] + plan[1] + plan[2] + plan[3]), as_floats(memory, PUSHED_NORMALS)
-    first, memory[STEERED] = 0, 1
-    for kind in range(_KIND_COUNT):
-        for slot in range(first + int(notes[moves + kind]), first + int(plan[kind])):
-            if next_uniform(rng) < law[moves + total + slot]:
-                normals[slot] = _from_histogram(rng, shifted(plan, HEADER + slot * TAIL_BINS))
-            else:
-                normals[slot] = law[moves + slot] + plan[_SPREAD] * next_normal(rng)
-        first += int(plan[kind])
-    first = 0
-    for kind in range(_KIND_COUNT):
-        begin, count = first + int(notes[moves + kind]), int(plan[kind] - notes[moves + kind])
-        words, buffer = (
-            shifted(memory, PUSHED + 2 * _KIND_COUNT),
-            shifted(memory, BUFFERS + kind * BUFFER_WORDS),
+    memory[BATCH_STEP] += np.uint64(1)
+    if (
+        not memory[STEERED]
+        or memory[BATCH_STEP] >= memory[BATCH_STEPS]
+        or memory[BATCH_LAW] != address_of(law)
+    ):
+        total = int(plan[0] + plan[1] + plan[2] + plan[3])
+        steps = max(int(min(steps_left, _MOST_STEPS, _KIND_COUNT * MOST_SLOTS // max(total, 1))), 1)
+        memory[STEERED], memory[BATCH_LAW], memory[BATCH_STEPS], memory[BATCH_STEP] = (
+            1,
+            address_of(law),
+            steps,
+            0,
         )
-        for i in range(count):  # this may draw from the buffer, which is therefore written afterwards
-            words[i] = _word_for(rng, normals[begin + i], kind)
-        place = max(int(np.int64(cursors[kind])) - count, 0)
+        _draw_batch(rng, plan, law, total, steps)
+        _match_quantiles(rng, plan, steps)
+    steps, first = np.int64(memory[BATCH_STEPS]), 0
+    words = shifted(memory, _NUMBERS + np.int64(memory[BATCH_STEP]))
+    for kind in range(_KIND_COUNT):
+        if not plan[kind]:
+            continue
+        begin, count = first + int(notes[moves + kind]), int(plan[kind] - notes[moves + kind])
+        place = max(np.int64(cursors[kind]) - count, 0)
+        buffer = shifted(memory, BUFFERS + kind * BUFFER_WORDS + place)
         for i in range(count):
-            buffer[place + i] = words[i]
+            buffer[i] = words[(begin + i) * steps]
         cursors[kind] = memory[PUSHED + kind] = place
-        memory[PUSHED + _KIND_COUNT + kind] = words[0]
+        memory[PUSHED + _KIND_COUNT + kind] = buffer[0]
         first += int(plan[kind])
 
 
-@register_jitable(error_model="numpy")
-def _density_ratio(z: float, shift: float, spread: float, tail_share: float, histogram: Pointer) -> float:
-    """The steered density over the standard normal one."""
-    offset = (z - shift) / spread
-    ratio = (1 - tail_share) / spread * math.exp(0.5 * (z * z - offset * offset))
-    if tail_share > 0 and abs(z) < TAIL_REACH:
-        density = histogram[min(int((z + TAIL_REACH) / BIN_WIDTH), TAIL_BINS - 1)] / BIN_WIDTH
-        ratio += tail_share * density * math.sqrt(math.tau) * math.exp(0.5 * z * z)
-    return ratio
-
-
-@register_jitable(error_model="numpy")
-def _weigh(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, ends_step: bool) -> float:
+@inlined
+def _weigh(rng: Draws, plan: Pointer, notes: Pointer, ends_step: bool) -> float:
     (memory, cursors), moves = parts_of(rng), int(plan[_MOVES])
-    total, normals = int(plan[0] + plan[1] + plan[2] + plan[3]), as_floats(memory, PUSHED_NORMALS)
-    uses, first, ratio, log_ratio = shifted(notes, moves + _KIND_COUNT), 0, 1.0, 0.0
+    total, steps = int(plan[0] + plan[1] + plan[2] + plan[3]), np.int64(memory[BATCH_STEPS])
+    normals = as_floats(memory, _NORMALS + np.int64(memory[BATCH_STEP]))
+    log_ratios = as_floats(memory, _LOG_RATIOS + np.int64(memory[BATCH_STEP]))
+    uses, first, log_ratio = shifted(notes, moves + _KIND_COUNT), 0, 0.0
     for kind in range(_KIND_COUNT):
+        if not plan[kind]:
+            continue
         begin, count = first + int(notes[moves + kind]), int(plan[kind] - notes[moves + kind])
         place, used = np.int64(memory[PUSHED + kind]), count
         # Had all been used and the buffer refilled, the first word would be another.
         if count and memory[BUFFERS + kind * BUFFER_WORDS + place] == memory[PUSHED + _KIND_COUNT + kind]:
-            used = min(int(np.int64(cursors[kind]) - place), count)
+            used = min(np.int64(cursors[kind]) - place, count)
             cursors[kind] = max(np.int64(cursors[kind]), place + count)
         for slot in range(begin, begin + used):
-            z, histogram = normals[slot], shifted(plan, HEADER + slot * TAIL_BINS)
-            ratio *= _density_ratio(z, law[moves + slot], plan[_SPREAD], law[moves + total + slot], histogram)
-            if not 1e-50 < ratio < 1e50:  # so that most steps take one logarithm
-                ratio, log_ratio = 1.0, log_ratio - math.log(ratio)
+            z, extreme = normals[slot * steps], uses[2 * total + slot]
+            log_ratio += log_ratios[slot * steps]
             uses[slot] += 1
             uses[total + slot] += z
-            if abs(z) > abs(uses[2 * total + slot]):
-                uses[2 * total + slot] = z
+            uses[2 * total + slot] = where(abs(z) > abs(extreme), z, extreme)
         notes[moves + kind] = 0.0 if ends_step else notes[moves + kind] + used
         first += int(plan[kind])
-    return log_ratio - math.log(ratio)
+    return log_ratio
 
 
-@precompiled(types.void, _FLOATS, _FLOATS, _FLOATS)
-def push_slots(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer) -> None:
-    """Draw for the slots that this step has not used yet."""
-    _push(rng, plan, law, notes)
+@precompiled(types.void, _FLOATS, _FLOATS, _FLOATS, types.float64)
+def push_slots(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, steps_left: float) -> None:
+    """Draw for the slots that this step has not used yet. With 1 step left, no later call reuses the law."""
+    _push(rng, plan, law, notes, steps_left)
 
 
-@precompiled(types.float64, _FLOATS, _FLOATS, _FLOATS, types.boolean)
-def weigh_slots(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, ends_step: bool) -> float:
+@precompiled(types.float64, _FLOATS, _FLOATS, types.boolean)
+def weigh_slots(rng: Draws, plan: Pointer, notes: Pointer, ends_step: bool) -> float:
     """The log ratio of the slots that were used since `push_slots`."""
-    return _weigh(rng, plan, law, notes, ends_step)
+    return _weigh(rng, plan, notes, ends_step)
 
 
 # The same for Python, which has the memory of a `replay.Stream`.
@@ -150,12 +221,12 @@ def weigh_slots(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, ends_st
 
 @stream.cached_by_package
 def push_slots_in(memory: np.ndarray, plan: np.ndarray, law: np.ndarray, notes: np.ndarray) -> None:
-    _push(rng_in(pointer(memory)), pointer(plan), pointer(law), pointer(notes))
+    _push(rng_in(pointer(memory)), pointer(plan), pointer(law), pointer(notes), 1.0)
 
 
 @stream.cached_by_package
-def weigh_slots_in(memory: np.ndarray, plan: np.ndarray, law: np.ndarray, notes: np.ndarray) -> float:
-    return _weigh(rng_in(pointer(memory)), pointer(plan), pointer(law), pointer(notes), True)
+def weigh_slots_in(memory: np.ndarray, plan: np.ndarray, notes: np.ndarray) -> float:
+    return _weigh(rng_in(pointer(memory)), pointer(plan), pointer(notes), True)
 
 
 @stream.cached_by_package
@@ -166,11 +237,11 @@ def fill_slots(
     rng, log_ratios = rng_in(pointer(memory)), np.empty(len(drawn))
     for i in range(len(drawn)):
         law, noted = shifted(pointer(laws), i * laws.shape[1]), shifted(pointer(notes), i * notes.shape[1])
-        _push(rng, pointer(plan), law, noted)
+        _push(rng, pointer(plan), law, noted, 1.0)
         for j in range(drawn.shape[1]):
             if kind == UNIFORM:
                 drawn[i, j] = next_uniform(rng)
             else:
                 drawn[i, j] = next_exponential(rng) if kind == EXPONENTIAL else next_normal(rng)
-        log_ratios[i] = _weigh(rng, pointer(plan), law, noted, False)
+        log_ratios[i] = _weigh(rng, pointer(plan), noted, False)
     return log_ratios

@@ -34,11 +34,12 @@ _FEISTEL_ROUNDS = 8
 
 
 def cached_by_package(function: Callable[..., Any]) -> Any:
-    """Like `cached`, but compiled afresh when any file of this package changes.
+    """Like `cached`, but compiled afresh when any file of this package, or of `llvm`, changes.
 
     Numba watches only the function's own file, and stale code would misread the generator's memory.
     """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    folders = Path(__file__).parent, Path(__file__).parent.with_name("llvm")
+    sources = b"".join(path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     return cached(function)
 

@@ -70,7 +70,7 @@ class CompiledBackend(DynamicBackend):
 
     @property
     def steering_cost(self) -> float:  # type: ignore[override]
-        return 3.0 if self._draws is None else 15.0  # steered particles do not share vector instructions
+        return 3.0 if self._draws is None else 6.0  # steered particles do not share vector instructions
 
     def block_size(self, count: int) -> int:
         return min(LANES, max(4, count // 32))

@@ -11,6 +11,7 @@ from numba.extending import overload
 from rarely.backends import intrinsics
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.intrinsics import real
+from rarely.backends.llvm.optimising import INLINE
 from rarely.backends.loop import DOING, code_of
 from rarely.backends.numba.functions import inline
 from rarely.backends.numba.layout import Access
@@ -101,7 +102,7 @@ def assign(floats: Vector, count: int, value: object) -> None:
     raise NotImplementedError
 
 
-@overload(assign, jit_options={"forceinline": True}, strict=False)
+@overload(assign, jit_options=INLINE, strict=False)
 def _assign_by_type(floats: Any, count: Any, value: Any) -> Any:
     complaint, number = "it returned more or fewer numbers than the model needs", types.Number | types.Boolean
     if isinstance(value, number):
@@ -114,13 +115,13 @@ def _assign_by_type(floats: Any, count: Any, value: Any) -> Any:
 
     if isinstance(value, types.BaseTuple) and all(isinstance(part, number) for part in value):
         return from_tuple
-    is_array = isinstance(value, types.Array)
-    flatten = inline((lambda value: value.ravel()) if is_array else lambda value: np.array(value).ravel())
+    if not isinstance(value, types.Array):
+        return lambda floats, count, value: assign(floats, count, np.array(value))
 
     def from_array(floats: Any, count: Any, value: Any) -> None:
-        flat = flatten(value)
-        if len(flat) != count:
+        if value.size != count:
             raise ValueError(complaint)
+        flat = value.flat
         for i in range(count):
             floats[i] = flat[i]
 

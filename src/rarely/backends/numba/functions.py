@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numba
 
 from rarely.backends.draws import rng_type
+from rarely.backends.llvm.optimising import KernelCompiler, PartCompiler
 from rarely.backends.numba.powers import negative_integer_power
 from rarely.backends.numba.rewriting import BLOCK, Helper
 from rarely.backends.numba.twins import twin_of
@@ -18,7 +19,12 @@ from rarely.backends.references import has_fixed_signatures, is_jitted, users_fu
 Dispatcher: TypeAlias = Any  # what `numba.njit` returns
 
 # Without the wrappers that Python would need to call them, helpers compile in half the time.
-_OPTIONS = {"nogil": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": PartCompiler,
+}
 
 
 class NotCompilable(Exception):
@@ -37,7 +43,8 @@ def inline(function: Callable[..., Any]) -> Dispatcher:
 def entry_point(name: str, function: Any, signature: tuple[Any, ...]) -> Dispatcher:
     """Compile one of our own loops, for Python to call."""
     try:
-        return numba.njit(signature, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return numba.njit(signature, pipeline_class=KernelCompiler, **options)(function)
     except Exception as error:
         raise NotCompilable(explain(name, error, function)) from error
 

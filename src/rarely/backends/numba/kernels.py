@@ -156,7 +156,7 @@ class Kernels:
             x = load(pointer(work), 0, room)
             for i in range(len(log_ratios)):
                 if len(law):
-                    push_slots(rng, pointer(plan), pointer(law), _row(notes, i))
+                    push_slots(rng, pointer(plan), pointer(law), _row(notes, i), len(log_ratios) - i)
                 if size:
                     assign(floats, size, start(parameters, rng))
                     for row in range(size):
@@ -164,7 +164,7 @@ class Kernels:
                 else:
                     x = adopt(start(parameters, rng), room)
                 if len(law):
-                    log_ratios[i] = weigh_slots(rng, pointer(plan), pointer(law), _row(notes, i), True)
+                    log_ratios[i] = weigh_slots(rng, pointer(plan), _row(notes, i), True)
                 store(pointer(batch), i, x)
 
         steering = types.Tuple([_FLOATS, _FLOATS, _FLOATS, _TABLE])

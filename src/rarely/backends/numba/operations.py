@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 from rarely.backends import intrinsics
 from rarely.backends.codegen import Lowering, TypingContext
 from rarely.backends.draws.generator import next_exponential, next_normal, next_uniform
+from rarely.backends.llvm.arithmetic import where as where
 from rarely.backends.numba.functions import inline as inline
 from rarely.models.transition import Draws, Function, Vector
 
@@ -21,12 +22,6 @@ def summed(_: TypingContext, entry: types.Type) -> Lowering:
 
 
 anywhere = summed
-
-
-@intrinsic
-def where(typing: TypingContext, condition: types.Type, then: types.Type, otherwise: types.Type) -> Lowering:
-    kind = typing.unify_types(types.unliteral(then), types.unliteral(otherwise))
-    return kind(types.boolean, kind, kind), lambda context, builder, _, arguments: builder.select(*arguments)
 
 
 @inline

@@ -38,7 +38,6 @@ import numba
 import numpy as np
 from numba import types
 
-from rarely.backends import intrinsics
 from rarely.backends.numba.containers import FrozenDict, frozen, leaves, with_leaves
 from rarely.backends.numba.functions import (
     Dispatcher,
@@ -59,6 +58,7 @@ from rarely.backends.numba.rewriting import (
     structural_uses,
     takes_block,
 )
+from rarely.backends.numba.substitutes import substitute_for
 from rarely.backends.numba.twins import blank_twin, fill_twin, set_defaults, twin_of
 from rarely.backends.references import (
     Path,
@@ -357,7 +357,7 @@ def _compiled(snapshot: _Snapshot, constants: frozenset[Slot]) -> tuple[dict[int
             return jitted(leaf.number, False)
         if isinstance(leaf, Slot) and leaf in constants:
             return snapshot.values[leaf]
-        return intrinsics.sqrt if leaf is math.sqrt else leaf
+        return substitute_for(leaf)
 
     helpers = [jitted(number, False) for number in range(len(snapshot.reads))]
     entries = {number: jitted(number, True).dispatcher for number in snapshot.entries.values()}

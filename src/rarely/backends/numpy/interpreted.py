@@ -49,7 +49,7 @@ class InterpretedBackend(DynamicBackend):
             for i in range(count):
                 rng.stream.push_slots(steering.plan, steering.laws[0], notes[i])
                 states.append(start(rng))
-                log_ratios[i] = rng.stream.weigh_slots(steering.plan, steering.laws[0], notes[i])
+                log_ratios[i] = rng.stream.weigh_slots(steering.plan, notes[i])
             return states
 
         particles = Particles.unseen(self._started(drawn, key))

@@ -124,7 +124,7 @@ class PythonBackend(InterpretedBackend):
 
         def push_slots(rng: np.random.Generator, *tables: np.ndarray) -> None:
             if changed is not None:
-                changed.stream.push_slots(*tables)
+                changed.stream.push_slots(*tables[:3])
 
         def add(counters: list[int], i: int, amount: int) -> int:
             counters[i] += amount
@@ -144,7 +144,7 @@ class PythonBackend(InterpretedBackend):
             take_log_ratio=lambda rng: changed.stream.take_log_ratio() if changed else 0.0,
             row=operator.getitem,
             push_slots=push_slots,
-            weigh_slots=lambda rng, *tables: changed.stream.weigh_slots(*tables[:3]) if changed else 0.0,
+            weigh_slots=lambda rng, *tables: changed.stream.weigh_slots(*tables[:2]) if changed else 0.0,
             add=add,
             peek=operator.getitem,
         )

@@ -17,7 +17,7 @@ from rarely.problem import Kind
 from rarely.tuning.steering import probing
 from rarely.tuning.steering.committor import Committor, fit_committor
 from rarely.tuning.steering.exploring import Exploration
-from rarely.tuning.steering.routes import Reactive, leap_share
+from rarely.tuning.steering.routes import Reactive, drawn_leap_share, leap_share
 from rarely.tuning.steering.sample import Sample, Sampler, Starts
 from rarely.tuning.steering.settings import fitted_method
 from rarely.tuning.trials import Trial, Trials
@@ -113,6 +113,10 @@ class SteeringRounds:
         """Those that wider normals would not make."""
         normals = self.exploration.draws.slots[NORMAL]
         return 0.0 if self.committor is None else leap_share(self.committor, normals)
+
+    @property
+    def drawn_leaps(self) -> float:
+        return 0.0 if self.committor is None else drawn_leap_share(self.committor)
 
     def explore(self) -> None:
         """With more particles and no limit on the depth, if the event is not found at first."""

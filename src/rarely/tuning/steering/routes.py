@@ -19,6 +19,7 @@ from rarely.tuning.steering.sample import Reactive as Reactive
 
 _LEAP = 300.0  # a run of a few thousand particles makes a move of this rarity only now and then
 _FAR = 2.7  # standard normals: a draw about as rare as a leap
+_FAVOURED = -1.0  # the log ratio of a move that steering made clearly likelier
 _STRATA = 8  # of the score
 _EDGE = 0.002  # of a method's particles at one score; what lies beyond gets next to no copies
 _MARGIN = 0.25  # of their range; among many numbers, some of any path lie just beyond it by chance
@@ -52,6 +53,16 @@ def leap_share(fit: Committor, tempered: int = 0) -> float:
             (reached[:, :-tempered] > _FAR).any(axis=1) | ~fit.sample.draws.uses[rows, -tempered:].any(axis=1)
         ]
     return min(float(fit.fluxes[rows].sum()) + rare_start_share(fit), 1.0)
+
+
+def drawn_leap_share(fit: Committor) -> float:
+    """The same for the leaps that took an unusual draw, if any draw is steered.
+
+    The others come from a part of the state that the cells do not tell apart.
+    """
+    if not fit.sample.log_ratios.any():
+        return leap_share(fit)
+    return min(float(fit.fluxes @ (leaps_of(fit) & (fit.sample.log_ratios < _FAVOURED))), 1.0)
 
 
 def rare_start_share(fit: Committor) -> float:

@@ -1,0 +1,1 @@
+"""What is done to a kernel between Numba and machine code. Begin with `optimising`."""
