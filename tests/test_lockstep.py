@@ -35,6 +35,20 @@ def greedy(x, t, rng):
     return x
 
 
+def swing(x, t, rng):
+    """An array, and each function that has a vector form."""
+    pull = np.array([np.sin(x[1]), np.cos(x[0]), np.tanh(x[2])]) * np.exp(-np.linalg.norm(x))
+    return 0.9 * np.roll(x, 1) + pull + np.log(2 + abs(x[0]) ** 1.3) * 0.2 * rng.standard_normal(3)
+
+
+def repairs(down):
+    """Twenty moves, and an index that is known only at run time."""
+    served = np.zeros(10)
+    if down.any():
+        served[np.argmax(down > 0)] = 1.0
+    return np.concatenate((0.03 * (3 - down), served))
+
+
 def factory_for(event, seed):
     return EngineFactory(lower(event), seed)
 
@@ -53,6 +67,19 @@ EVENTS = {
     "jump": rarely.Hitting(rarely.Jump(lambda n: (1.0, 0.3 * n), [1, -1], 2), above=6, before=0, within=4.0),
     "jump on a grid": rarely.Hitting(
         rarely.Jump(lambda x: (1.0, 3.0 * x), [0.1, -0.1], 0.2), above=0.6, before=0.0, within=4.0
+    ),
+    "array": rarely.Hitting(rarely.Markov(swing, np.zeros(3)), lambda x: x.sum(), above=3.0, within=40),
+    "many moves": rarely.Hitting(
+        rarely.Jump(repairs, np.vstack([np.eye(10, dtype=int), -np.eye(10, dtype=int)]), np.zeros(10, int)),
+        lambda down: down.max(),
+        above=3,
+        within=20.0,
+    ),
+    "narrow fields": rarely.Endpoint(
+        rarely.Markov(lambda x, t, rng: (np.float32(x[0] + rng.normal()), not x[1]), (np.float32(0), True)),
+        lambda x: x[0] + x[1],
+        above=9,
+        time=9,
     ),
     "steady": rarely.SteadyState(rarely.Markov(walk, 1.0), above=0.5),
 }
@@ -156,10 +183,12 @@ def test_it_is_unbiased_far_in_the_tail():
     )
 
 
-@pytest.mark.parametrize("name", ["walk", "diffusion", "jump", "jump on a grid"])
+@pytest.mark.parametrize("name", ["walk", "diffusion", "jump", "jump on a grid", "array", "many moves"])
 def test_the_step_is_in_vector_instructions(name):
     kernel = factory_for(EVENTS[name], 1).backend().lockstep
-    assert re.search(r"fmul <\d+ x double>", kernel.inspect_llvm(kernel.signatures[0]))
+    code = kernel.inspect_llvm(kernel.signatures[0])
+    assert re.search(r"fcmp \w+ <([4-9]|\d\d) x double>", code) and re.search(r"fmul <\d+ x double>", code)
+    assert not re.search(r"call [^\n]*@(rarely|NRT_MemInfo_alloc|tanh|llvm\.(exp|log|sin|cos|pow)\.)", code)
 
 
 @pytest.mark.parametrize(
@@ -184,6 +213,21 @@ def test_the_step_is_in_vector_instructions(name):
         (
             rarely.Hitting(rarely.Markov(lambda x, t, rng: x, 1.0), above=9, before=0, max_steps=50),
             r"undecided after 50 steps.*state 1.0, time 50",
+        ),
+        (
+            rarely.Endpoint(
+                rarely.Markov(lambda x, t, rng: x + 1 + 0 * x[int(x[0]) // 20], np.zeros(2)),
+                lambda x: 1 / (60 - x[0]),
+                above=9,
+                time=70,
+            ),
+            r"step failed for the state .*40.* at time 40: .*out of bounds",
+        ),
+        (
+            rarely.Endpoint(
+                rarely.Markov(lambda x, t, rng: x + 1, 0.0), lambda x: 1 / (60 - x), above=9, time=70
+            ),
+            r"score failed for the state 60.0 at time 60: .*division by zero",
         ),
     ],
 )

@@ -22,8 +22,9 @@ from tiers import quick, slow
 import rarely
 from rarely import Endpoint, Markov, MonteCarlo, Static
 from rarely.backends.choice import dynamic_backend
-from rarely.backends.numba.functions import NotCompilable, return_type
+from rarely.backends.numba.functions import NotCompilable, entry_point, return_type
 from rarely.backends.numba.parameters import compile_model
+from rarely.backends.numba.rewriting import BLOCK
 from rarely.backends.numba.static import NUMBERS, CompiledCalls
 from rarely.events import lower
 
@@ -263,11 +264,11 @@ def test_an_exponent_with_a_fast_form_stays_constant():
 
     def calls_pow(order):
         def build(compiled):
-            return_type("f", entry := compiled.by_name["f"], numba.float64)
-            return entry.inspect_llvm(entry.signatures[0])
+            entry, signature = compiled.by_name["f"], (BLOCK, numba.float64)
+            return entry_point("f", lambda block, x: entry(block, x), signature).inspect_llvm(signature)
 
         code, _ = compile_model({"f": make({"half": 2.0, "order": order})}, "its code", build)
-        return re.search(r"define [^\n]*lambda.*?\n}", code, re.DOTALL)[0].count("llvm.pow") > 0
+        return re.search(r"call [^\n]*llvm\.pow\.f64", code) is not None
 
     assert [calls_pow(order) for order in (2, 2.0, 1.7)] == [False, False, True]
     assert_as_in_python(make({"half": 2.0, "order": 1.7}))

@@ -29,8 +29,7 @@ from tiers import quick, slow, validation
 
 import rarely
 from rarely import Endpoint, Hitting, Markov, SteadyState, SteeredSplitting
-from rarely.backends.draws.slots import normal_tail
-from rarely.backends.draws.slots import MOST_SLOTS
+from rarely.backends.draws.slots import MOST_SLOTS, normal_tail
 from rarely.backends.numba.backend import CompiledBackend
 from rarely.backends.numpy.interpreted import InterpretedBackend
 from rarely.io.checkpoints.journal import Journal
@@ -386,4 +385,5 @@ def test_answers_stay_right_where_numba_is_switched_off():
 
 def test_the_tail_of_a_normal_is_accurate_however_far_out():
     z = np.linspace(-30, 30, 6001)
-    np.testing.assert_allclose(numba.vectorize(lambda z: normal_tail(z))(z), special.ndtr(-abs(z)), rtol=1e-12)
+    tails = numba.vectorize(lambda z: normal_tail(z))(z)
+    np.testing.assert_allclose(tails, special.ndtr(-abs(z)), rtol=1e-12)

@@ -58,8 +58,13 @@ def test_a_private_read_is_seen():
     assert sorted(private_reads(tree)) == [(1, "_b"), (2, "_d"), (3, "_e")]
 
 
+# Numba has no public way to these. `make test-floors` and the pinned version hold both ends of its range.
+OF_NUMBA = {"_module_pass_manager", "_library_class", "_get_module_for_linking", "_get_return_status"}
+
+
 def test_no_module_reads_the_private_members_of_another():
-    assert {name: reads for name, tree in modules() if (reads := sorted(private_reads(tree)))} == {}
+    reads = {(module, name) for module, tree in modules() for _, name in private_reads(tree)}
+    assert {(module, name) for module, name in reads if name not in OF_NUMBA} == set()
 
 
 def test_every_module_and_package_says_what_it_is_for():

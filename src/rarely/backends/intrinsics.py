@@ -134,25 +134,6 @@ def as_floats(_: TypingContext, words: types.Type, offset: types.Type) -> Loweri
     return types.CPointer(types.float64)(words, types.int64), emit
 
 
-def copier(stride: int) -> Any:
-    """(bytes, i, other bytes, j): copy the j-th state there to the i-th place here."""
-
-    @intrinsic
-    def copy(
-        _: TypingContext, base: types.Type, index: types.Type, other: types.Type, other_index: types.Type
-    ) -> Lowering:
-        def emit(
-            context: TargetContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands
-        ) -> ir.Value:
-            places = _address(builder, arguments[:2], stride), _address(builder, arguments[2:], stride)
-            cgutils.raw_memmove(builder, *places, cgutils.intp_t(stride), 1)
-            return context.get_dummy_value()
-
-        return types.none(base, types.int64, other, types.int64), emit
-
-    return copy
-
-
 @intrinsic
 def shifted(_: TypingContext, start: types.Type, places: types.Type) -> Lowering:
     def emit(

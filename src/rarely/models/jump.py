@@ -29,7 +29,7 @@ from rarely.models.transition import (
 )
 
 _BAD_RATE = "a rate is negative, infinite or NaN"
-_MOST_MOVES_IN_LANES = 8
+_MOST_MOVES_IN_LANES = 48
 _RATES, _USED_RATES, _SUMS = range(3)  # scratch vectors
 
 

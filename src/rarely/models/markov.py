@@ -105,8 +105,6 @@ class MarkovTransition(Transition):
 
     def draw_counts(self, bridged: bool) -> DrawCounts | None:
         """The most that a few steps from the start take."""
-        if states.is_array(self.example):
-            return None
         rng, most = np.random.default_rng(0), Counter[str]()
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -119,17 +117,16 @@ class MarkovTransition(Transition):
 
 
 class _CountingGenerator:
-    """It has only the methods that take one random number each."""
+    """It has only the methods that take one random number for each that they give."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng, self.counts = rng, Counter[str]()
 
     def __getattr__(self, name: str) -> Function:
-        def draw(*arguments: object, **options: object) -> float:
-            self.counts[_KIND_OF_DRAW[name]] += 1
-            if not isinstance(number := getattr(self._rng, name)(*arguments, **options), float):
-                raise TypeError("an array of draws is not counted")
-            return number
+        def draw(*arguments: object, **options: object) -> Any:
+            drawn = getattr(self._rng, name)(*arguments, **options)
+            self.counts[_KIND_OF_DRAW[name]] += int(np.size(drawn))
+            return drawn
 
         return draw
 

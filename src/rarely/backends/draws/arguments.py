@@ -11,8 +11,7 @@ from numba import types
 from numba.cpython.unsafe.tuple import tuple_setitem
 from numba.extending import overload, register_jitable
 
-from rarely.backends.llvm.optimising import INLINE as INLINE
-
+INLINE = {"forceinline": True, "error_model": "numpy"}
 inlined = register_jitable(**INLINE)
 inlined_overload = functools.partial(overload, jit_options=INLINE, strict=False)
 

@@ -20,7 +20,6 @@ from rarely.backends.draws.lanes import LANES, REALS, WORD, Lanes, Rows
 from rarely.backends.draws.stream import BUFFER_WORDS, KINDS, words_type
 from rarely.backends.draws.tilting import tempered, tempering
 from rarely.backends.intrinsics import as_floats
-from rarely.backends.llvm.optimising import INLINE
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.models.transition import DrawCounts, Draws, Function
 
@@ -72,7 +71,7 @@ class NoiseBuffer(NamedTuple):
 
             return types.void(rng_type, words_type, types.int64, types.boolean), emit
 
-        @numba.njit(**INLINE, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
         def top_up(
             rng: Draws, noise: Pointer, used: int, filled: int, wanted: int, antithetic: bool
         ) -> tuple[int, int]:
@@ -87,7 +86,7 @@ class NoiseBuffer(NamedTuple):
         exponentials, normals = sum(counts[: stream.EXPONENTIAL]), sum(counts[: stream.NORMAL])
         rows = len(kinds)
 
-        @numba.njit(**INLINE, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
         def temper(
             rng: Draws, noise: Pointer, used: int, wanted: int, measure: Any, log_ratios: Pointer
         ) -> None:

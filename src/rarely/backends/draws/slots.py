@@ -13,10 +13,12 @@ instructions. What it leaves of the batch serves the next particle, if that has 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import register_jitable
+from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from rarely.backends.codegen import Pointer
@@ -60,15 +62,13 @@ _VECTOR = 4  # numbers; a pass goes on to a multiple of this, into the padding o
 _MIDDLE = 5.0  # of z, where the variable of the series is 0
 
 
-def _mills_ratio(t: np.ndarray) -> np.ndarray:
+def _mills_ratio(t: Any) -> Any:
     """Times 1 + z, and in t = (z - 5) / (z + 5), it is smooth on [-1, 1] (Shepherd and Laframboise 1981)."""
     z = _MIDDLE * (1 + t) / (1 - t)
-    return np.asarray((1 + z) * erfcx(z * math.sqrt(0.5)) / 2)
+    return (1 + z) * erfcx(z * math.sqrt(0.5)) / 2
 
 
-_MILLS_RATIO = polynomial(
-    np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(_mills_ratio, 21))
-)
+_MILLS_RATIO = polynomial(Chebyshev.interpolate(_mills_ratio, 21).convert(kind=Polynomial).coef.tolist())
 
 
 @register_jitable(error_model="numpy")
@@ -109,6 +109,12 @@ def _draw_batch(rng: Draws, plan: Pointer, law: Pointer, total: int, steps: int)
     for i in range(_padded(total * steps)):
         density = scales[i] * exp(-0.5 * offsets[i] * offsets[i]) + log_ratios[i]
         log_ratios[i] = -0.5 * normals[i] * normals[i] - log(density)
+
+
+@inlined
+def _signed(word: np.uint64) -> int:
+    """In Numba, a sum of a signed and an unsigned number is a float."""
+    return np.int64(word)  # type: ignore[return-value]
 
 
 @inlined
@@ -162,13 +168,13 @@ def _push(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, steps_left: f
         )
         _draw_batch(rng, plan, law, total, steps)
         _match_quantiles(rng, plan, steps)
-    steps, first = np.int64(memory[BATCH_STEPS]), 0
-    words = shifted(memory, _NUMBERS + np.int64(memory[BATCH_STEP]))
+    steps, first = _signed(memory[BATCH_STEPS]), 0
+    words = shifted(memory, _NUMBERS + _signed(memory[BATCH_STEP]))
     for kind in range(_KIND_COUNT):
         if not plan[kind]:
             continue
         begin, count = first + int(notes[moves + kind]), int(plan[kind] - notes[moves + kind])
-        place = max(np.int64(cursors[kind]) - count, 0)
+        place = max(_signed(cursors[kind]) - count, 0)
         buffer = shifted(memory, BUFFERS + kind * BUFFER_WORDS + place)
         for i in range(count):
             buffer[i] = words[(begin + i) * steps]
@@ -180,19 +186,19 @@ def _push(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, steps_left: f
 @inlined
 def _weigh(rng: Draws, plan: Pointer, notes: Pointer, ends_step: bool) -> float:
     (memory, cursors), moves = parts_of(rng), int(plan[_MOVES])
-    total, steps = int(plan[0] + plan[1] + plan[2] + plan[3]), np.int64(memory[BATCH_STEPS])
-    normals = as_floats(memory, _NORMALS + np.int64(memory[BATCH_STEP]))
-    log_ratios = as_floats(memory, _LOG_RATIOS + np.int64(memory[BATCH_STEP]))
+    total, steps = int(plan[0] + plan[1] + plan[2] + plan[3]), _signed(memory[BATCH_STEPS])
+    normals = as_floats(memory, _NORMALS + _signed(memory[BATCH_STEP]))
+    log_ratios = as_floats(memory, _LOG_RATIOS + _signed(memory[BATCH_STEP]))
     uses, first, log_ratio = shifted(notes, moves + _KIND_COUNT), 0, 0.0
     for kind in range(_KIND_COUNT):
         if not plan[kind]:
             continue
         begin, count = first + int(notes[moves + kind]), int(plan[kind] - notes[moves + kind])
-        place, used = np.int64(memory[PUSHED + kind]), count
+        place, used = _signed(memory[PUSHED + kind]), count
         # Had all been used and the buffer refilled, the first word would be another.
         if count and memory[BUFFERS + kind * BUFFER_WORDS + place] == memory[PUSHED + _KIND_COUNT + kind]:
-            used = min(np.int64(cursors[kind]) - place, count)
-            cursors[kind] = max(np.int64(cursors[kind]), place + count)
+            used = min(_signed(cursors[kind]) - place, count)
+            cursors[kind] = max(_signed(cursors[kind]), place + count)
         for slot in range(begin, begin + used):
             z, extreme = normals[slot * steps], uses[2 * total + slot]
             log_ratio += log_ratios[slot * steps]

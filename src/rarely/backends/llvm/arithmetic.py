@@ -9,11 +9,10 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic, register_jitable
 
 from rarely.backends.codegen import Lowering, Operands, TargetContext, TypingContext
-from rarely.backends.llvm.optimising import INLINE
 
 ROUNDER = 1.5 * 2**52  # added to a number, it leaves the nearest whole one in the lowest bits
 _DOUBLE = ir.DoubleType()
-inlined = register_jitable(**INLINE)
+inlined = register_jitable(forceinline=True, error_model="numpy")
 
 
 def _fused(builder: ir.IRBuilder, name: str, *operands: ir.Value) -> ir.Value:

@@ -3,6 +3,7 @@
 import re
 
 _NAME = r'@(?:"{0}"|{0})\('
+_REST_OF_HEAD = r".*?(?=(?: ![^\n]*)? \{$)"  # of a definition, up to where an attribute may stand
 
 
 def calls(text: str, name: str) -> bool:
@@ -18,20 +19,21 @@ def redirected(text: str, name: str, other: str) -> str:
     parameters = re.sub(r"\([^()]*\)", "", head[2]).partition(")")[0]
     kinds = ", ".join(parameter.split()[0] for parameter in parameters.split(","))
     text = re.sub(rf"(call [^\n@]*){named}", rf'\1@"{other}"(', text)
-    return f'{text}\ndeclare {head[1]} @"{other}"({kinds})\n'
+    declaration = f'declare {head[1]} @"{other}"({kinds})\n'
+    return text if declaration in text else f"{text}\n{declaration}"
 
 
-def with_loops_reopened(text: str) -> str:
-    """Drop the marks by which a loop that was optimised for any length is kept from being optimised again."""
-    return re.sub(r'!"llvm\.loop\.(unroll\.(?:runtime\.)?disable)"', r'!"rarely.once.\1"', text)
-
-
-def with_all_inlined(text: str, but: list[str]) -> str:
-    """Mark each private function, so that the shapes of its arrays become known."""
-
-    def marked(head: re.Match[str]) -> str:
-        return head[0] if head[1].strip('"') in but else f"{head[0]} alwaysinline"
-
+def with_libraries_inlined(text: str) -> str:
+    """Mark the private copies of Numba's functions, so that the shapes of their arrays become known."""
     return re.sub(
-        r"^define internal [^\n@]*@([^\n(]+)\(.*?(?=(?: ![^\n]*)? \{$)", marked, text, flags=re.MULTILINE
+        rf"^define internal [^\n@]*@_ZN5numba{_REST_OF_HEAD}", r"\g<0> alwaysinline", text, flags=re.M
     )
+
+
+def exporting(text: str, name: str, other: str) -> str:
+    """A module that shows only this function, under another name, and all of whose functions are inlined."""
+    text = re.sub(_NAME.format(re.escape(name)), f'@"{other}"(', text).replace(" noinline ", " nounwind ")
+    text = re.sub(
+        rf'^define (?!internal|[^\n@]*@"{other}")(?:linkonce_odr )?', "define internal ", text, flags=re.M
+    )
+    return re.sub(rf"^define {_REST_OF_HEAD}", r"\g<0> alwaysinline", text, flags=re.M)

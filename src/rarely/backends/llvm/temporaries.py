@@ -1,11 +1,11 @@
-"""Temporary arrays that cost no allocation, by two rewritings of a kernel's LLVM text.
+"""Temporary arrays that cost no allocation, by rewriting a kernel's LLVM text.
 
 Numba allocates each array through a C routine and counts its references atomically, which LLVM cannot see
 through. A kernel's arrays belong to one thread and never leave it, so:
 
-1. Before it is optimised, `exposed` puts plain code in the place of both. LLVM then follows the counts, and
-   an array of a small fixed size dissolves into registers.
-2. Afterwards, `on_the_stack` gives each allocation that is left a slot in the kernel's own frame. One whose
+1. Before it is optimised, `exposed` puts plain code in the place of both, so that LLVM can follow the counts.
+2. Once the sizes are known, `as_locals` makes local variables of most, which may dissolve into registers.
+3. At the end, `on_the_stack` gives each allocation that is left a slot in the kernel's own frame. One whose
    slot is too small, or still in use from an earlier turn of a loop, goes to the heap.
 """
 
@@ -13,181 +13,40 @@ import math
 import re
 
 from rarely.backends.llvm.assembly import calls, redirected
+from rarely.backends.llvm.memory import MARK
 
-_RECORD = 32  # bytes of Numba's record of an array's memory, as far as we fill it
-_MARK = (
-    32  # bytes before each block, whose first word says that it is free (0), in use (1) or on the heap (2)
-)
-_LARGEST_SLOT, _USUAL_SLOT = 2**14, 2**10  # bytes; the second is for a size that is not known beforehand
+_USUAL_SLOT = 2**10  # bytes, for a size that is not known beforehand
 _FRAME = 2**17  # bytes in all slots; a thread's stack may be as small as four times that
 
-_FUNCTION = re.compile(r"^(define [^\n]*\{\n(?:\S[^\n]*\n)?)(.*?^\})", re.MULTILINE | re.DOTALL)
-_ACQUIRING = re.compile(
-    r"(?:tail )?call [^\n@]*@rarely\.acquire\([^\n]*?([^ \n]+)\)(?: #\d+)?(?=,|$)[^\n]*", re.M
+_FUNCTION = re.compile(r"^(define [^\n]*\{\n(?:\S[^\n]*\n)?)(.*?^\})", re.M | re.DOTALL)  # head and body
+_CALL = r"(?:tail )?call [^\n@]*@rarely\.{}\([^\n]*?([^ \n]+)\)(?: #\d+)?(?=,|$)[^\n]*"  # and its argument
+_ACQUIRING, _RELEASING = (re.compile(_CALL.format(name), re.M) for name in ("acquire", "release"))
+_NAMED_BLOCK = re.compile(
+    r"^ +(%[-\w$.]*[a-z][-\w$.]*) = [^\n@]*@rarely\.acquire\(i64 (?:\w+ )*(\d+)\)", re.M
 )
-_RELEASING = re.compile(
-    r"(?:tail )?call [^\n@]*@rarely\.release\([^\n]*?([^ \n]+)\)(?: #\d+)?(?=,|$)[^\n]*", re.M
+_HARMLESS_USES = (
+    r"^ +{0} = .*|^.* = (?:load|getelementptr|icmp) .*|, ptr {0}, align"
+    r"|^.*@(?:llvm\.mem|rarely\.release|NRT_MemInfo_call_dtor).*"
 )
-_FAMILY = '"alloc-family"="rarely" nounwind willreturn inaccessiblemem_or_argmemonly'
 
-# The record holds the count, a destructor, its argument and the address of the numbers. Ours are told from
-# Numba's own by the destructor 1. They lie apart from the numbers, since LLVM gives up on memory that holds its
-# own address. Arrays too large for a slot gain nothing, and are left to Numba.
-EXPOSED = f"""
-declare noalias nonnull align 32 i8* @rarely.acquire(i64) allocsize(0) allockind("alloc,uninitialized") {_FAMILY}
-declare void @rarely.release(i8* allocptr nocapture) allockind("free") {_FAMILY}
-declare i8* @NRT_MemInfo_alloc_aligned(i64, i32)
-declare void @NRT_MemInfo_call_dtor(i8*)
-declare i32 @numba_attempt_nocopy_reshape(i64, i64*, i64*, i64, i64*, i64*, i64, i32)
 
-define i8* @rarely.NRT_MemInfo_alloc_aligned(i64 %size, i32 %alignment) alwaysinline {{
-  %is_small = icmp ule i64 %size, {_LARGEST_SLOT}
-  br i1 %is_small, label %small, label %large
-small:
-  %numbers = call i8* @rarely.acquire(i64 %size)
-  %block = call i8* @rarely.acquire(i64 {_RECORD})
-  %words = bitcast i8* %block to i64*
-  store i64 1, i64* %words
-  %destructor = getelementptr inbounds i64, i64* %words, i64 1
-  store i64 1, i64* %destructor
-  %addresses = bitcast i8* %block to i8**
-  %address = getelementptr inbounds i8*, i8** %addresses, i64 3
-  store i8* %numbers, i8** %address
-  ret i8* %block
-large:
-  %theirs = call i8* @NRT_MemInfo_alloc_aligned(i64 %size, i32 %alignment)
-  ret i8* %theirs
-}}
+def are_made(text: str) -> bool:
+    return calls(text, "NRT_MemInfo_alloc_aligned")
 
-define void @rarely.NRT_incref(i8* %block) alwaysinline {{
-  %is_view = icmp eq i8* %block, null
-  br i1 %is_view, label %done, label %owned
-owned:
-  %words = bitcast i8* %block to i64*
-  %count = load i64, i64* %words
-  %more = add i64 %count, 1
-  store i64 %more, i64* %words
-  br label %done
-done:
-  ret void
-}}
 
-define void @rarely.NRT_decref(i8* %block) alwaysinline {{
-  %is_view = icmp eq i8* %block, null
-  br i1 %is_view, label %done, label %owned
-owned:
-  %words = bitcast i8* %block to i64*
-  %count = load i64, i64* %words
-  %fewer = sub i64 %count, 1
-  store i64 %fewer, i64* %words
-  %is_last = icmp eq i64 %fewer, 0
-  br i1 %is_last, label %last, label %done
-last:
-  %place = getelementptr inbounds i64, i64* %words, i64 1
-  %destructor = load i64, i64* %place
-  %is_ours = icmp eq i64 %destructor, 1
-  br i1 %is_ours, label %ours, label %theirs
-ours:
-  %addresses = bitcast i8* %block to i8**
-  %address = getelementptr inbounds i8*, i8** %addresses, i64 3
-  %numbers = load i8*, i8** %address
-  call void @rarely.release(i8* %numbers)
-  call void @rarely.release(i8* %block)
-  br label %done
-theirs:
-  call void @NRT_MemInfo_call_dtor(i8* nocapture %block)
-  br label %done
-done:
-  ret void
-}}
-
-; To flatten a number or a vector takes no work, but the call to learn that would hide its shape from LLVM.
-define i32 @rarely.numba_attempt_nocopy_reshape(
-  i64 %axes, i64* %shape, i64* %strides, i64 %new_axes, i64* %new_shape, i64* %new_strides, i64 %item, i32 %order
-) alwaysinline {{
-  %is_flattened = icmp eq i64 %new_axes, 1
-  br i1 %is_flattened, label %flattened, label %other
-flattened:
-  switch i64 %axes, label %other [i64 0, label %number i64 1, label %vector]
-number:
-  store i64 %item, i64* %new_strides
-  ret i32 1
-vector:
-  %stride = load i64, i64* %strides
-  store i64 %stride, i64* %new_strides
-  ret i32 1
-other:
-  %done = call i32 @numba_attempt_nocopy_reshape(
-    i64 %axes, i64* %shape, i64* %strides, i64 %new_axes, i64* %new_shape, i64* %new_strides, i64 %item, i32 %order
-  )
-  ret i32 %done
-}}
-"""
-
-ON_THE_STACK = f"""
-declare i8* @malloc(i64)
-declare void @free(i8*)
-
-define i8* @rarely.from_heap(i64 %size) noinline {{
-  %whole = add i64 %size, {2 * _MARK}
-  %start = call i8* @malloc(i64 %whole)
-  %number = ptrtoint i8* %start to i64
-  %excess = and i64 %number, {_MARK - 1}
-  %offset = sub i64 {_MARK}, %excess
-  %mark = getelementptr i8, i8* %start, i64 %offset
-  %state = bitcast i8* %mark to i64*
-  store i64 2, i64* %state
-  %addresses = bitcast i8* %mark to i8**
-  %origin = getelementptr i8*, i8** %addresses, i64 1
-  store i8* %start, i8** %origin
-  %block = getelementptr i8, i8* %mark, i64 {_MARK}
-  ret i8* %block
-}}
-
-define i8* @rarely.from_slot(i64* %slot, i64 %room, i64 %size) alwaysinline {{
-  %state = load i64, i64* %slot
-  %is_free = icmp eq i64 %state, 0
-  %fits = icmp ule i64 %size, %room
-  %serves = and i1 %is_free, %fits
-  br i1 %serves, label %stack, label %heap, !prof !0
-stack:
-  store i64 1, i64* %slot
-  %mark = bitcast i64* %slot to i8*
-  %block = getelementptr i8, i8* %mark, i64 {_MARK}
-  ret i8* %block
-heap:
-  %other = call i8* @rarely.from_heap(i64 %size)
-  ret i8* %other
-}}
-
-define void @rarely.give_back(i8* %block) alwaysinline {{
-  %mark = getelementptr i8, i8* %block, i64 -{_MARK}
-  %words = bitcast i8* %mark to i64*
-  %state = load i64, i64* %words
-  %in_slot = icmp eq i64 %state, 1
-  br i1 %in_slot, label %stack, label %heap, !prof !0
-stack:
-  store i64 0, i64* %words
-  ret void
-heap:
-  %addresses = bitcast i8* %mark to i8**
-  %origin = getelementptr i8*, i8** %addresses, i64 1
-  %start = load i8*, i8** %origin
-  call void @free(i8* %start)
-  ret void
-}}
-
-!0 = !{{!"branch_weights", i32 1000, i32 1}}
-"""
+def are_counted(text: str) -> bool:
+    """Does any function but the kernel's own handle an array, if only a view?"""
+    inner = (function[2] for function in _FUNCTION.finditer(text) if " internal " in function[1])
+    return are_made(text) or any(calls(body, "NRT_incref") or calls(body, "NRT_decref") for body in inner)
 
 
 def are_private(text: str) -> bool:
-    """Does the kernel make arrays, and hand none to Python, as an error's argument or `objmode` would?"""
-    return calls(text, "NRT_MemInfo_alloc_aligned") and "@NRT_adapt_ndarray_to_python" not in text
+    """Is no array handed to Python, as an error's argument or `objmode` would do?"""
+    return "@NRT_adapt_ndarray_to_python" not in text
 
 
 def exposed(text: str) -> str:
-    """To be linked with `EXPOSED`."""
+    """To be linked with `memory.EXPOSED`."""
     for name in ("NRT_MemInfo_alloc_aligned", "NRT_incref", "NRT_decref", "numba_attempt_nocopy_reshape"):
         text = redirected(text, name, f"rarely.{name}")
 
@@ -195,19 +54,39 @@ def exposed(text: str) -> str:
         """The kernel's arguments are Numba's arrays, and to inline their counting at each exit is slow."""
         if " internal " in function[1]:
             return function[0]
-        operand = "" if "cpython" in function[1] else r"(?=\([^%\n]*%arg\.)"
+        operand = "" if "@_ZN7cpython" in function[1] else r"(?=\([^%\n]*%arg\.)"
         return re.sub(rf'@"rarely\.(NRT_(?:in|de)cref)"{operand}', r"@\1", function[0])
 
     return _FUNCTION.sub(spared, text)
 
 
-def count(text: str) -> int:
-    """Of the allocations and releases that are left."""
-    return len(_ACQUIRING.findall(text)) + len(_RELEASING.findall(text))
+def are_left(text: str) -> bool:
+    return bool(_ACQUIRING.search(text) or _RELEASING.search(text))
+
+
+def as_locals(text: str, largest: int) -> str:
+    """Make a local variable of each block, up to this size, that is dead before its place makes another.
+
+    That holds if its address is only ever read through, written through or released. Were it kept for a later
+    turn of a loop, it would have to be stored, chosen or passed on, in order to be released then.
+    """
+
+    def rewritten(function: re.Match[str]) -> str:
+        (head, body), room = function.groups(), _FRAME // 4
+        for name, size in _NAMED_BLOCK.findall(body):
+            use = rf"{re.escape(name)}(?![-\w$.])"
+            harmless = _HARMLESS_USES.format(use)
+            if int(size) > min(room, largest) or re.search(use, re.sub(harmless, "", body, flags=re.M)):
+                continue
+            body = re.sub(rf"^ +{use} = .*\n|^.*@rarely\.release\(.*{use}.*\n", "", body, flags=re.M)
+            head, room = f"{head}  {name} = alloca [{size} x i8], align {MARK}\n", room - int(size)
+        return head + body
+
+    return _FUNCTION.sub(rewritten, text)
 
 
 def on_the_stack(text: str) -> str:
-    """To be linked with `ON_THE_STACK`. Only the kernel itself has slots, since it returns no array."""
+    """To be linked with `memory.ON_THE_STACK`. Only the kernel itself has slots, since it returns no array."""
     pointer = "ptr" if " ptr " in text else "i8*"
     word_pointer = pointer.replace("i8", "i64")
 
@@ -217,16 +96,17 @@ def on_the_stack(text: str) -> str:
 
         def placed(call: re.Match[str]) -> str:
             size = call[1]
-            room = _MARK * math.ceil(int(size) / _MARK) if size.isdigit() else _USUAL_SLOT
+            room = MARK * math.ceil(int(size) / MARK) if size.isdigit() else _USUAL_SLOT
             if not has_slots or sum(sizes) + room > _FRAME:
                 return f"call {pointer} @rarely.from_heap(i64 {size})"
             sizes.append(room)
-            return f"call {pointer} @rarely.from_slot({word_pointer} %rarely.slot.{len(sizes)}, i64 {room}, i64 {size})"
+            slot = f"{word_pointer} %rarely.slot.{len(sizes)}"
+            return f"call {pointer} @rarely.from_slot({slot}, i64 {room}, i64 {size})"
 
         body = _ACQUIRING.sub(placed, body)
         body = _RELEASING.sub(lambda call: f"call void @rarely.give_back({pointer} {call[1]})", body)
         slots = "".join(
-            f"  %rarely.slot.{number} = alloca i64, i64 {(_MARK + room) // 8}, align {_MARK}\n"
+            f"  %rarely.slot.{number} = alloca i64, i64 {(MARK + room) // 8}, align {MARK}\n"
             f"  store i64 0, {word_pointer} %rarely.slot.{number}\n"
             for number, room in enumerate(sizes, 1)
         )

@@ -1,7 +1,7 @@
 """sin and cos in the manner of `elementary`, for every float.
 
-The argument is M 2^e with a whole M, so only 2^e (2 / pi) modulo 4 bears on the quarter of the circle in which
-it lies (Payne and Hanek 1983). A table holds that for each e, to 200 bits.
+The argument is M 2^e with a whole M, so only 2^e (2 / pi) modulo 4 bears on the quarter of the circle in
+which it lies (Payne and Hanek 1983). A table holds that for each e, to 200 bits.
 """
 
 import math

@@ -63,8 +63,9 @@ class CompiledBackend(DynamicBackend):
 
     @property
     def tempered_normals(self) -> int:  # type: ignore[override]
-        """The exponentials of a Jump or of a bridge do not move the state."""
-        if self._draws is None or self.dynamics.bridged or self.dynamics.problem.continuous_time:
+        """The exponentials of a Jump or of a bridge do not move the state. An array is left to steering."""
+        is_array = self.dynamics.vector is None and bool(self._shape)
+        if self._draws is None or is_array or self.dynamics.bridged or self.dynamics.problem.continuous_time:
             return 0
         return self._draws.normal + 2 * self._draws.exponential
 

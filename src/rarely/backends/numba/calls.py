@@ -11,9 +11,7 @@ from numba.extending import overload
 from rarely.backends import intrinsics
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.intrinsics import real
-from rarely.backends.llvm.optimising import INLINE
 from rarely.backends.loop import DOING, code_of
-from rarely.backends.numba.functions import inline
 from rarely.backends.numba.layout import Access
 from rarely.models.transition import Context, Draws, Function, State, Vector
 
@@ -102,7 +100,7 @@ def assign(floats: Vector, count: int, value: object) -> None:
     raise NotImplementedError
 
 
-@overload(assign, jit_options=INLINE, strict=False)
+@overload(assign, jit_options={"forceinline": True}, strict=False)
 def _assign_by_type(floats: Any, count: Any, value: Any) -> Any:
     complaint, number = "it returned more or fewer numbers than the model needs", types.Number | types.Boolean
     if isinstance(value, number):

@@ -24,13 +24,12 @@ from numba.extending import (
 
 from rarely.backends import intrinsics
 from rarely.backends.codegen import TargetContext
-from rarely.backends.llvm.optimising import INLINE
 from rarely.models import states
 
 _DICTS = (dict, OrderedDict, MappingProxyType)  # a defaultdict changes as it is read
 _LONGEST = 1000  # Numba takes no longer tuple
 _DEEPEST = 8  # a list or a dict may hold itself
-_INLINE: dict[str, Any] = {"jit_options": INLINE, "strict": False}
+_INLINE: dict[str, Any] = {"jit_options": {"forceinline": True}, "strict": False}
 
 
 @dataclass(frozen=True, eq=False)

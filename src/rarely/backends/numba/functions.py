@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numba
 
 from rarely.backends.draws import rng_type
-from rarely.backends.llvm.optimising import KernelCompiler, PartCompiler
+from rarely.backends.llvm.optimising import KernelCompiler
 from rarely.backends.numba.powers import negative_integer_power
 from rarely.backends.numba.rewriting import BLOCK, Helper
 from rarely.backends.numba.twins import twin_of
@@ -19,12 +19,10 @@ from rarely.backends.references import has_fixed_signatures, is_jitted, users_fu
 Dispatcher: TypeAlias = Any  # what `numba.njit` returns
 
 # Without the wrappers that Python would need to call them, helpers compile in half the time.
-_OPTIONS = {
-    "nogil": True,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": PartCompiler,
-}
+_OPTIONS = {"nogil": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_LONGEST_INLINED = (
+    2000  # bytes of a helper's code, about 40 lines; a longer one is not copied into each caller
+)
 
 
 class NotCompilable(Exception):
@@ -40,11 +38,13 @@ def inline(function: Callable[..., Any]) -> Dispatcher:
     return numba.njit(forceinline=True, error_model="numpy", **_OPTIONS)(function)
 
 
-def entry_point(name: str, function: Any, signature: tuple[Any, ...]) -> Dispatcher:
+def entry_point(
+    name: str, function: Any, signature: tuple[Any, ...], compiler: type = KernelCompiler
+) -> Dispatcher:
     """Compile one of our own loops, for Python to call."""
     try:
         options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        return numba.njit(signature, pipeline_class=KernelCompiler, **options)(function)
+        return numba.njit(signature, pipeline_class=compiler, **options)(function)
     except Exception as error:
         raise NotCompilable(explain(name, error, function)) from error
 
@@ -78,7 +78,8 @@ def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def compile_options(function: Callable[..., Any], is_entry: bool) -> dict[str, Any]:
     """An entry is a function that our own loops call. The audit calls these, and the user's jitted ones."""
     from_python = is_entry or is_jitted(function)
-    options = {"boundscheck": True, "forceinline": is_entry, "no_cpython_wrapper": not from_python}
+    is_inlined = is_entry or len(users_function(function).__code__.co_code) <= _LONGEST_INLINED  # type: ignore[union-attr]
+    options = {"boundscheck": True, "forceinline": is_inlined, "no_cpython_wrapper": not from_python}
     return _OPTIONS | options | own_options(function)
 
 

@@ -16,6 +16,7 @@ from rarely.backends.draws.generator import change_measure, take_log_ratio
 from rarely.backends.draws.slots import push_slots, weigh_slots
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.intrinsics import pointer
+from rarely.backends.llvm.optimising import LockstepCompiler
 from rarely.backends.loop import Primitives, Settings, Stages, build_loop
 from rarely.backends.measure import UNCHANGED
 from rarely.backends.numba import operations
@@ -73,7 +74,7 @@ class Kernels:
             calls = CompiledCalls(self._dynamics, self._compiled, access, in_lanes=True)
             stages = Stages.of(self._dynamics, operations, calls)
             loop = build_lockstep(self._primitives(), stages, self._dynamics, self.layout, draws)
-            return entry_point("the model", loop, _LOOP)
+            return entry_point("the model", loop, _LOOP, LockstepCompiler)
 
         return remembered((self, draws), make)
 

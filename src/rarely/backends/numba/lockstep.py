@@ -1,9 +1,9 @@
 """The loop turned inside out: the particles of a block step together, in the lanes of a vector.
 
 With no branch left in a pass over the lanes, LLVM vectorises the user's step. To that end each lane is
-handed its random numbers beforehand, a fault is carried as NaN until the pass is over, and a particle that
-stops gives its lane to the last one. Which models and requests go this way follows from their sizes alone,
-so every machine gives the same bits. It is tested against the plain loop, whose arguments it shares.
+handed its random numbers beforehand, a fault or an exception waits in its rows until the pass is over, and
+a particle that stops gives its lane to the last one. Which models and requests go this way follows from their
+sizes alone, never from timings. It is tested against the plain loop, whose arguments it shares.
 """
 
 import math
@@ -16,6 +16,7 @@ from rarely.backends.codegen import Pointer
 from rarely.backends.draws.noise_buffer import NoiseBuffer
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.intrinsics import as_bytes, copy_bytes, holds_nan, shifted
+from rarely.backends.llvm.arithmetic import bits_of, from_bits, where
 from rarely.backends.loop import (
     ABANDONED,
     CALLS,
@@ -29,7 +30,9 @@ from rarely.backends.loop import (
     code_of,
 )
 from rarely.backends.measure import ChangeOfMeasure
+from rarely.backends.numba.attempts import attempted, raise_again
 from rarely.backends.numba.functions import inline
+from rarely.backends.numba.lane_states import LaneStates
 from rarely.backends.numba.layout import Layout
 from rarely.backends.particles import CLOCK, GUIDE, LOG_RATIO, SCORE, TALLY
 from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
@@ -38,8 +41,8 @@ from rarely.models.transition import Context, DrawCounts, Function
 LANES = 512  # the largest block
 NOTE_OFFSET = 64  # bytes from the scene to the noted state; in one buffer, they plainly do not overlap
 WORTH_COMPILING = 4096  # particles
-_LARGEST_STATE = 64  # bytes
-_MOST_DRAWS = 12  # of one step
+_LARGEST_STATE = 128  # bytes
+_MOST_DRAWS = 16  # of one step
 _VARIANCE = LOG_RATIO + 1  # the lanes' rows are those of a table, and then this
 _ROW = LANES + 8  # rows a whole page apart would compete for the cache, and loads would wait for stores
 _clocks, _scores, _guides, _tallies, _ratios, _variances = (
@@ -86,11 +89,12 @@ def _are_plain(rows: Pointer, count: int, horizon: float) -> bool:
 def build_lockstep(
     primitives: Primitives, stages: Stages, dynamics: Dynamics, layout: Layout, draws: DrawCounts
 ) -> Function:
-    pointers, open_block, new_scratch, make_room, load, store, note, new_rng, seed, *_, add, peek = primitives
-    (step, observe, bridge), dwells, bridged = stages, dynamics.dwells, dynamics.bridged
+    pointers, open_block, new_scratch, make_room, load, store, _, new_rng, seed, *_, add, peek = primitives
+    dwells, bridged = dynamics.dwells, dynamics.bridged
     in_step_function, complaint = code_of(dynamics.transition.fault[0]), dynamics.transition.fault[1]
-    stride, copy_state = layout.stride, intrinsics.copier(layout.stride)
-    new_lanes = intrinsics.stack_vectors((_ROW * math.ceil(stride / 8), (_VARIANCE + 1) * _ROW))
+    try_step, try_observe, try_bridge = map(attempted, stages)  # a bridge that is None is never typed
+    new_states, put_state, get_state, move_state = LaneStates.of(layout.stride, _ROW)
+    new_rows = intrinsics.stack_vectors(((_VARIANCE + 1) * _ROW, math.ceil(layout.stride / 8), WHEN + 1))
     new_places = intrinsics.stack_vectors((2 * _ROW,), types.int64)
     constant_count = dynamics.transition.constants.size
     new_constants = intrinsics.stack_vectors((constant_count,))
@@ -109,13 +113,14 @@ def build_lockstep(
         )
         horizon, most_steps, asked_steps = settings.horizon, settings.most_steps, settings.asked_steps
         low, high, stop = bounds[LOW], bounds[HIGH], min(bounds[UNTIL], horizon)
-        noted, (lane_states, rows), (places,) = as_bytes(scene, NOTE_OFFSET), new_lanes(), new_places()
-        xs, room, rng, noise, length = as_bytes(lane_states, 0), make_room(noted), new_rng(), new_noise(), 0
+        noted, (xs,), (places,) = as_bytes(scene, NOTE_OFFSET), new_states(), new_places()
+        rows, words, own_scene = new_rows()
+        whole, room, rng, noise, length = as_bytes(words, 0), make_room(noted), new_rng(), new_noise(), 0
         # On the stack no store can change them. If one might, LLVM would not vectorise the pass.
         (fixed,) = new_constants()
         copy_bytes(fixed, constants, 8 * constant_count)
         context = Context(
-            open_block(parameters), fixed, new_scratch(), settings.dt, room, scene, 0.0, fixed, fixed
+            open_block(parameters), fixed, new_scratch(), settings.dt, room, own_scene, 0.0, fixed, fixed
         )
 
         while True:
@@ -129,7 +134,7 @@ def build_lockstep(
             spare = settings.allowance - peek(counters, CALLS)
             own_parents = shifted(parents, first)
             for lane in range(active):
-                copy_state(xs, lane, states, own_parents[lane])
+                put_state(xs, lane, states, own_parents[lane], True)
             clock = table[CLOCK * sources + own_parents[0]]
             if settings.in_step and clock < stop and asked_steps:
                 # Each will make a step, which needs no more of its parent. An Endpoint reads no tally.
@@ -152,7 +157,8 @@ def build_lockstep(
                     and _are_plain(rows, active, horizon)
                 ):
                     # All stop together, and are still in their order: the usual end of a short slice.
-                    copy_bytes(as_bytes(out_states, first * stride), xs, active * stride)
+                    for lane in range(active):
+                        get_state(xs, lane, out_states, first + lane, True)
                     for row in range(LOG_RATIO + 1):
                         copy_bytes(shifted(out, row * count + first), shifted(rows, row * _ROW), 8 * active)
                     break
@@ -169,12 +175,13 @@ def build_lockstep(
                     if leaving < active and low <= guide <= high and clock < stop:
                         continue
                     if guide != guide:
-                        copy_state(noted, 0, xs, lane)
+                        get_state(xs, lane, noted, 0, True)
                         scene[WHEN], scene[DOING] = clock, rows[_tallies + lane]
+                        raise_again(bits_of(rows[_scores + lane]))
                         if scene[DOING] == in_step_function:
                             raise ValueError(complaint)
                         raise ValueError("it returned NaN")
-                    copy_state(out_states, slot, xs, lane)
+                    get_state(xs, lane, out_states, slot, True)
                     if clock >= horizon and guide < math.inf:
                         rows[_guides + lane] = -math.inf
                     if trace_room:
@@ -182,7 +189,7 @@ def build_lockstep(
                     active, leaving = active - 1, leaving - 1
                     for row in range(LOG_RATIO + 1):
                         out[row * count + slot] = rows[row * _ROW + lane]
-                    copy_state(xs, lane, xs, active)
+                    move_state(xs, lane, xs, active, True)
                     places[lane], places[_ROW + lane] = places[active], places[_ROW + active]
                     for row in range(_VARIANCE + bridged):
                         rows[row * _ROW + lane] = rows[row * _ROW + active]
@@ -190,7 +197,7 @@ def build_lockstep(
                     break
                 if steps == most_steps or calls + active > spare or peek(halt, 0):
                     add(counters, CALLS, calls)
-                    copy_state(noted, 0, xs, 0)
+                    get_state(xs, 0, noted, 0, True)
                     scene[WHEN] = rows[_clocks]
                     return TOO_LONG if steps == most_steps else HALTED
                 used, filled = top_up(rng, noise, used, filled, active, settings.antithetic)
@@ -199,37 +206,44 @@ def build_lockstep(
                 going, steps, calls = 0, steps + 1, calls + active
                 for lane in range(active):
                     last_clock, last_score = rows[_clocks + lane], rows[_scores + lane]
-                    old, own_rng = load(xs, lane, room), lane_rng(rng, noise, used + lane)
-                    note(noted, old)
-                    scene[WHEN], tally = last_clock, rows[_tallies + lane]
-                    x, clock, _ratio = step(old, last_clock, stop, context, own_rng)
-                    moved = (not holds_nan(x)) & (clock == clock)
-                    note(noted, x)
-                    score, guide = observe(x, clock, settings, context)
-                    sound = moved & (score == score) & (guide == guide)
+                    get_state(xs, lane, whole, 0, True)
+                    x, own_rng = load(whole, 0, room), lane_rng(rng, noise, used + lane)
+                    (y, clock, _ratio), error = try_step((x, last_clock, stop, context, own_rng))
+                    if not error:
+                        x = y
+                    moved, doing = (not error) & (not holds_nan(x)) & (clock == clock), own_scene[DOING]
+                    store(whole, 0, x)
+                    put_state(xs, lane, whole, 0, moved)
+                    (score, guide), later_error = try_observe((x, clock, settings, context))
+                    sound, tally = moved & (score == score) & (guide == guide), rows[_tallies + lane]
                     blamed = (_IN_GUIDE if score == score else _IN_SCORE) if moved else in_step_function
+                    doing = where(moved, own_scene[DOING], doing)
                     if bridged:
                         now = clock, score, guide, tally, rows[_variances + lane]
-                        clock, score, guide, tally, rows[_variances + lane] = bridge(  # type: ignore[misc]
-                            x, (last_clock, last_score), now,
-                            steps, (settings.target, settings.floor), context, own_rng,
-                        )  # fmt: skip
+                        barriers, earlier = (settings.target, settings.floor), (last_clock, last_score)
+                        now, bridge_error = try_bridge((x, earlier, now, steps, barriers, context, own_rng))
+                        doing = where(moved & (later_error == 0), own_scene[DOING], doing)
+                        later_error = where(later_error != 0, later_error, bridge_error)
+                        clock = where(bridge_error != 0, clock, now[0])
+                        score, guide, tally, rows[_variances + lane] = now[1:]
                     elif not dwells:
                         tally = score if score > tally else tally
                     else:
                         tally += clock - last_clock if last_score >= settings.dwell_from else 0.0
-                    if moved:
-                        store(xs, lane, x)
-                    guide = guide if sound else math.nan
-                    rows[_clocks + lane], rows[_scores + lane] = clock if moved else last_clock, score
-                    rows[_guides + lane], rows[_tallies + lane] = guide, tally if sound else blamed
+                    error = where(moved, later_error, error)
+                    blamed = where(error != 0, doing, blamed)
+                    sound &= not error
+                    guide = where(sound, guide, math.nan)
+                    rows[_clocks + lane], rows[_guides + lane] = where(moved, clock, last_clock), guide
+                    rows[_scores + lane] = where(sound, score, from_bits(error))
+                    rows[_tallies + lane] = where(sound, tally, blamed)
                     going += (low <= guide) & (guide <= high) & (clock < stop)
                 used += active
                 if trace_room:
                     if length + active > trace_room:
                         return TRACE_FULL
                     for lane in range(active):
-                        copy_state(trace_states, length, xs, lane)
+                        get_state(xs, lane, trace_states, length, True)
                         for row in range(GUIDE + 1):
                             passed[row * trace_room + length] = rows[row * _ROW + lane]
                         previous[length], places[_ROW + lane] = places[_ROW + lane], length

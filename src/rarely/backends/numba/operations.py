@@ -47,16 +47,17 @@ def increase(vector: Vector, place: int, amount: float) -> None:
 
 
 def table(rows: np.ndarray, in_lanes: bool) -> Function:
-    (count, size), flat = rows.shape, rows.flatten()
+    (count, size), flat, zero = rows.shape, rows.flatten(), rows.dtype.type(0)
 
     def looked_up(row: int, index: int) -> float:
         return flat[row * size + index]
 
     def selected(row: int, index: int) -> float:
-        """In lanes, constants beat a table."""
-        entry = flat[index]
-        for other in range(1, count):
-            entry = where(row == other, flat[other * size + index], entry)
+        """In lanes, constants beat a table, and most are 0."""
+        entry = zero
+        for other in range(count):
+            constant = flat[other * size + index]
+            entry = where((row == other) & (constant != 0), constant, entry)
         return entry
 
     return inline(selected if in_lanes else looked_up)

@@ -49,6 +49,7 @@ from rarely.backends.numba.functions import (
     fixed_signatures,
     own_options,
 )
+from rarely.backends.numba.indexing import UserCompiler
 from rarely.backends.numba.rewriting import (
     BoundHelper,
     Helper,
@@ -350,7 +351,7 @@ def _compiled(snapshot: _Snapshot, constants: frozenset[Slot]) -> tuple[dict[int
         options = compile_options(reads.source, is_entry)
         if is_entry or _Function(number) in reading:
             return Helper(takes_block(twin, **options))
-        return numba.njit(**options)(twin)
+        return numba.njit(pipeline_class=UserCompiler, **options)(twin)
 
     def stand_in(leaf: Any) -> Any:
         if isinstance(leaf, _Function):

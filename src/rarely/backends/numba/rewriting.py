@@ -28,7 +28,7 @@ import numpy as np
 from llvmlite import ir as llvm
 from numba import types
 from numba.core import cgutils, ir, ir_utils
-from numba.core.compiler import DefaultPassBuilder, run_frontend
+from numba.core.compiler import run_frontend
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.typing import Signature
@@ -40,7 +40,7 @@ from numba.np import arrayobj
 from rarely.backends import intrinsics
 from rarely.backends.codegen import Lowering, Operands, TargetContext, TypingContext
 from rarely.backends.numba.containers import FrozenDict, FrozenDictType, leaves
-from rarely.backends.llvm.optimising import PartCompiler
+from rarely.backends.numba.indexing import UserCompiler
 from rarely.models.transition import State
 
 _ARGUMENT = "_block_of_parameters"
@@ -411,7 +411,7 @@ def takes_block(twin: FunctionType, **options: Any) -> Any:
     own = inspect.signature(twin)
     block = inspect.Parameter(_ARGUMENT, inspect.Parameter.POSITIONAL_ONLY)
     vars(twin)["__signature__"] = own.replace(parameters=[block, *own.parameters.values()])
-    return numba.njit(**options | {"pipeline_class": _Compiler})(twin)
+    return numba.njit(pipeline_class=_Compiler, **options)(twin)
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
@@ -472,9 +472,7 @@ def _is_table(value: object) -> bool:
     )
 
 
-class _Compiler(PartCompiler):
-    def define_pipelines(self) -> list[Any]:
-        passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+class _Compiler(UserCompiler):
+    def _add_passes(self, passes: Any) -> None:
+        super()._add_passes(passes)
         passes.add_pass_after(_ReadParameters, InlineClosureLikes)  # inner functions read parameters too
-        passes.finalize()
-        return [passes]

@@ -11,9 +11,8 @@ from numba import types
 from numba.extending import overload
 
 from rarely.backends import intrinsics
-from rarely.backends.llvm.optimising import INLINE
 
-_INLINE: dict[str, Any] = {"jit_options": INLINE, "strict": False}
+_INLINE: dict[str, Any] = {"jit_options": {"forceinline": True}, "strict": False}
 
 
 def substitute_for(value: object) -> Any:
