@@ -1,10 +1,12 @@
-"""python -m benchmarks [race | tuning | engine | workers] [options]: one part with its options, or all."""
+"""python -m benchmarks [race | field | tuning | engine | workers] [options]: one part, or all."""
 
 import sys
 
-from benchmarks import engine, race, tuning, workers
+from benchmarks import engine, field, race, tuning, workers
 
-PARTS = {"race": race.main, "tuning": tuning.main, "engine": engine.main, "workers": workers.main}
+PARTS = {
+    part.__name__.removeprefix("benchmarks."): part.main for part in (race, field, tuning, engine, workers)
+}
 
 
 def main(arguments: list[str]) -> int:

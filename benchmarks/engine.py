@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import os
 import subprocess
 import sys
 import time
@@ -30,6 +31,12 @@ def step(x, t, rng):
     return x - 0.01 + 0.1 * rng.standard_normal()
 
 event = rarely.Hitting(rarely.Markov(step, start=1.0), above=12.0, before=0.0)
+"""
+BARE_STEP = """
+import numba
+import numpy as np
+
+numba.njit(lambda x, t, rng: x - 0.01 + 0.1 * rng.standard_normal())(1.0, 0.0, np.random.default_rng(1))
 """
 
 
@@ -123,11 +130,17 @@ def rarity() -> Figures:
 
 def start_up() -> Figures:
     def in_new_process(code: str) -> int:
-        return len(subprocess.check_output([sys.executable, "-c", code]))
+        with_bytecode = {
+            name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"
+        }
+        subprocess.check_output([sys.executable, "-c", code], env=with_bytecode)
+        return 1
 
     yield "import rarely, s", best(lambda: in_new_process("import rarely"))[0], ""
-    whole = FIRST_EXAMPLE + "print(rarely.estimate(event, rtol=0.02, seed=1))"
-    yield "the first example in a new process, s", best(lambda: in_new_process(whole), repeats=3)[0], "< 5"
+    whole = FIRST_EXAMPLE + "print(rarely.estimate(event, rtol=0.02, seed=1, workers=1))"
+    ours, bare = in_turn(lambda: in_new_process(whole), lambda: in_new_process(BARE_STEP), repeats=5)
+    yield "the first example in a new process, s", ours, ""
+    yield "  over a script that compiles the bare step", ours / bare, "<= 3"
     one_run(WALK, SPLITTING)()
     times = [_first_run(_written_with(pull)) for pull in np.random.default_rng().uniform(0.01, 0.02, 3)]
     yield "compiling a new model, s", min(times), "< 3"

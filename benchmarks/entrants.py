@@ -22,6 +22,8 @@ ENTRANTS = {
     "by-hand": ("benchmarks.peers.by_hand", [f"{name}=={version(name)}" for name in ("numba", "numpy")]),
     "openturns": ("benchmarks.peers.openturns_package", ["openturns==1.28"]),
     "particles": ("benchmarks.peers.particles_package", ["particles==0.4"]),
+    "jax": ("benchmarks.peers.jax_package", ["jax==0.10.2"]),
+    "rebop": ("benchmarks.peers.rebop_package", ["rebop==0.9.2"]),
 }
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "OPENTURNS")}
 _PATIENCE = 600  # seconds past its budget, after which an entrant is taken to hang
@@ -58,6 +60,11 @@ def measure(entry: str, problem: str, seconds: float) -> dict[str, Any]:
     command = [interpreter(entrant), "-m", ENTRANTS[entrant][0], variant, problem]
     command += ["--exact", repr(gallery_problem(problem).exact), "--seconds", str(seconds)]
     return json.loads(_output(command, timeout=2 * seconds + _PATIENCE).splitlines()[-1]) | {"entry": entry}
+
+
+def seconds_a_step(entrant: str) -> dict[str, float]:
+    """By model, for the two that only simulate."""
+    return json.loads(_output([interpreter(entrant), "-m", ENTRANTS[entrant][0]], timeout=_PATIENCE))
 
 
 def _output(command: list[Any], timeout: float | None) -> str:

@@ -68,7 +68,7 @@ def _mills_ratio(t: Any) -> Any:
     return (1 + z) * erfcx(z * math.sqrt(0.5)) / 2
 
 
-_MILLS_RATIO = polynomial(Chebyshev.interpolate(_mills_ratio, 21).convert(kind=Polynomial).coef.tolist())
+_MILLS_RATIO = polynomial(Chebyshev.interpolate(_mills_ratio, 21).convert(kind=Polynomial).coef)
 
 
 @register_jitable(error_model="numpy")

@@ -1,5 +1,6 @@
 """Floating-point steps with no branch, from which `elementary` builds its functions."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -46,7 +47,7 @@ def from_bits(_: TypingContext, bits: types.Type) -> Lowering:
     return types.float64(types.int64), lambda context, builder, _, given: builder.bitcast(given[0], _DOUBLE)
 
 
-def polynomial(coefficients: list[float]) -> Any:
+def polynomial(coefficients: Iterable[Any]) -> Any:
     """The constant term comes first. In Estrin's scheme, the products need not wait for each other."""
 
     @intrinsic
@@ -54,7 +55,7 @@ def polynomial(coefficients: list[float]) -> Any:
         def emit(
             context: TargetContext, builder: ir.IRBuilder, signature: Signature, given: Operands
         ) -> ir.Value:
-            terms, (power,) = [_DOUBLE(coefficient) for coefficient in coefficients], given
+            terms, (power,) = [_DOUBLE(float(coefficient)) for coefficient in coefficients], given
             while len(terms) > 1:
                 pairs, unpaired = zip(terms[::2], terms[1::2], strict=False), terms[-1:] * (len(terms) % 2)
                 terms = [_fused(builder, "fmuladd", high, power, low) for low, high in pairs] + unpaired

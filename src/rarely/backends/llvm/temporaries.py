@@ -65,7 +65,7 @@ def are_left(text: str) -> bool:
 
 
 def as_locals(text: str, largest: int) -> str:
-    """Make a local variable of each block, up to this size, that is dead before its place makes another.
+    """Make a local variable of each block, up to this size, that ends before another replaces it.
 
     That holds if its address is only ever read through, written through or released. Were it kept for a later
     turn of a loop, it would have to be stored, chosen or passed on, in order to be released then.
