@@ -5,6 +5,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from dynamic.cases import ruin, ruin_probability
 from scipy import stats
@@ -30,6 +31,17 @@ def test_every_declared_floor_is_pinned():
 
 CASES = {
     "dynamic": (rarely.Hitting(ruin("compiled"), above=12, before=0), ruin_probability(12)),
+    "arrays": (
+        rarely.Endpoint(
+            rarely.Markov(
+                lambda x, t, rng: np.roll(x, 1) + rng.standard_normal(2), np.zeros(2), mode="compiled"
+            ),
+            lambda x: np.exp(np.linalg.norm(x)),
+            above=np.exp(4.0),
+            time=3,
+        ),
+        stats.chi2.sf(16 / 3, 2),
+    ),
     "static": (
         rarely.Static([stats.expon()] * 2, lambda x: x[0] + x[1], above=12, mode="compiled"),
         stats.gamma.sf(12, 2),
