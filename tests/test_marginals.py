@@ -57,18 +57,7 @@ def test_both_tails_are_exact(distribution):
     assert_inverts(distribution, z, map_rows(table, z[:, None])[:, 0], 5e-8)
 
 
-@pytest.mark.parametrize(
-    "distribution",
-    [
-        stats.triang(0.3),
-        stats.truncnorm(-1, 2),
-        stats.pareto(0.5),
-        stats.arcsine(),
-        stats.fisk(3),
-        stats.rice(1),
-    ],
-    ids=name,
-)
+@pytest.mark.parametrize("distribution", [stats.pareto(0.5), stats.arcsine(), stats.pearson3(-2)], ids=name)
 def test_the_recorded_range_holds_where_scipy_runs_out(distribution):
     table = tabulate([distribution])
     low, high = np.clip(table.exact[0], -37, 37)
@@ -77,15 +66,39 @@ def test_the_recorded_range_holds_where_scipy_runs_out(distribution):
     assert_inverts(distribution, z, map_rows(table, z[:, None])[:, 0], 3e-5)
 
 
-def test_a_tail_computed_as_one_minus_cdf_is_flagged_before_it_goes_wrong():
-    class Exponential(stats.rv_continuous):
+class Exponential(stats.rv_continuous):
+    def _cdf(self, x):
+        return -np.expm1(-x)
+
+    def _pdf(self, x):
+        return np.exp(-x)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "log_tail", "far"),
+    [
+        (Exponential(a=0)(), lambda x: -x, 30),
+        (stats.fisk(3), lambda x: -np.log1p(x**3), 30),
+        (stats.rice(1), lambda x: stats.ncx2.logsf(x**2, 2, 1), 20),
+        (stats.triang(0.3), lambda x: np.log((1 - x) ** 2 / 0.7), 8),
+    ],
+    ids=["own", "fisk", "rice", "triang"],
+)
+def test_a_tail_computed_as_one_minus_cdf_comes_from_the_density(distribution, log_tail, far):
+    table, z = tabulate([distribution]), np.linspace(0, far, 500)[:, None]
+    assert not beyond(table, z).any()
+    assert -special.ndtri_exp(log_tail(map_rows(table, z))) == pytest.approx(z, abs=1e-6)
+
+
+def test_without_a_sound_density_it_is_flagged_before_it_goes_wrong():
+    class ByItsCdf(stats.rv_continuous):
         def _cdf(self, x):
             return -np.expm1(-x)
 
         def _pdf(self, x):
-            return np.exp(-x)
+            return 1 - self._cdf(x)
 
-    table = tabulate([stats.norm(), Exponential(a=0)()])
+    table = tabulate([stats.norm(), ByItsCdf(a=0)()])
     z = np.column_stack([np.full(500, 100), np.linspace(0, 10, 500)])
     flagged = beyond(table, z)
     assert 6 < z[flagged, 1].min() < 8

@@ -7,6 +7,7 @@ Normal and lognormal inputs need no table.
 
 import warnings
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _INPUT = np.dtype(
     align=True,
 )
 _NORMAL, _LOGNORMAL = -1, -2  # in place of a grid
+_CANCELLING = 9.0  # a tail that ends before this z is likely 1 less the rest, and the density does better
 _EDGE = REACH + 1  # every grid runs from -_EDGE to _EDGE
 
 
@@ -73,9 +75,17 @@ def _fit(name: str, law: Law) -> Pieces:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return fit(with_integrated_tails(law) if law.slow_tails else law)
+            pieces = fit(with_integrated_tails(law) if law.slow_tails else law)
         except (ArithmeticError, RuntimeError, ValueError) as error:
             raise ValueError(f"{name} cannot be mapped from a normal variable: {error}") from error
+        if not (law.discrete or law.slow_tails) and _reach(pieces) < _CANCELLING:
+            with suppress(ArithmeticError, RuntimeError, ValueError):
+                return max(pieces, fit(with_integrated_tails(law)), key=_reach)
+    return pieces
+
+
+def _reach(pieces: Pieces) -> float:
+    return min(-pieces.exact[0], pieces.exact[1])
 
 
 def _grid(breaks: np.ndarray, cells_per_unit: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The tails of a law for which SciPy integrates the density anew at every point, slowly and only to 1e-8.
+"""The tails of a law for which SciPy integrates the density anew at every point, or loses them to rounding.
 
 The support is stretched over the whole line of a variable u, in which powers of x become straight lines. The
 log density of u is interpolated by Chebyshev polynomials on panels that are halved until they fit. That is
