@@ -3,6 +3,7 @@
 import math
 import re
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
@@ -234,4 +235,16 @@ def test_the_step_is_in_vector_instructions(name):
 def test_a_fault_in_a_lane_is_named(event, message):
     assert factory_for(event, 1).backend().lockstep is not None
     with pytest.raises(rarely.ModelError, match=message):
+        rarely.estimate(event, rarely.MonteCarlo(MANY), runs=1, seed=1)
+
+
+@pytest.mark.filterwarnings("ignore:Code running in object mode")
+def test_a_step_that_calls_python_stays_out_of_the_lanes():
+    def step(x, t, rng):
+        with numba.objmode(root="float64"):
+            root = math.sqrt(3 - x)
+        return x + 1 + 0 * root
+
+    event = rarely.Endpoint(rarely.Markov(step, 0.0, mode="compiled"), above=9, time=6)
+    with pytest.raises(rarely.ModelError, match=r"state 4\.0 at time 4: .*math domain error"):
         rarely.estimate(event, rarely.MonteCarlo(MANY), runs=1, seed=1)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import rarely
+from rarely.backends.llvm import temporaries
+from rarely.backends.numba.static import NUMBERS, CompiledCalls
 from rarely.events import lower
 from rarely.factory import EngineFactory
 
@@ -68,3 +70,52 @@ def test_an_array_may_be_the_argument_of_an_error():
     engine = engine_for(step, np.zeros(2))
     with pytest.raises(rarely.ModelError, match=r"too far.*12\., 12\."):
         engine.advance(engine.start(3))
+
+
+def shifted_first(x):
+    """LLVM copies these in one call, which must be known to read the stack."""
+    return np.roll(np.array([x[0], x[1], x[2], x[3]]), int(x[4] > 0))[0]
+
+
+def test_a_static_score_agrees_with_numpy():
+    rows = np.random.default_rng(1).standard_normal((200, 5))
+    calls = CompiledCalls("score", shifted_first, NUMBERS, rows[0])
+    np.testing.assert_array_equal(calls.numbers(rows, np.zeros(1, np.int64)), list(map(shifted_first, rows)))
+
+
+def halve(arrays, turns):
+    arrays[0] = arrays[0] / 2
+    if turns > 0:
+        halve_again(arrays, turns - 1)
+
+
+def halve_again(arrays, turns):
+    arrays[0] = arrays[0] / 2
+    if turns > 0:
+        halve(arrays, turns - 1)
+
+
+def test_a_mutual_recursion_may_release_an_array():
+    def step(x, t, rng):
+        arrays = [x + 15.0]
+        halve(arrays, 3)
+        return arrays[0]
+
+    engine = engine_for(step, np.ones(2))
+    np.testing.assert_array_equal(engine.advance(engine.start(3)).states, 1.0)
+
+
+@pytest.mark.parametrize("is_static", [True, False])
+def test_the_audit_sees_a_kernel_that_differs_from_its_functions(is_static, monkeypatch):
+    exposed = temporaries.exposed
+    wrong = "2.500000e-01", "7.500000e-01"
+    monkeypatch.setattr(temporaries, "exposed", lambda text: exposed(text).replace(*wrong))
+    if is_static:
+        event = rarely.Static(2, lambda x: (x + 0.25).sum(), above=1.0, mode="compiled")
+    else:
+        model = rarely.Markov(
+            lambda x, t, rng: x + 0.25 + rng.standard_normal(2), np.zeros(2), mode="compiled"
+        )
+        event = rarely.Endpoint(model, lambda x: x[0], above=1.0, time=5)
+    with pytest.raises(rarely.ModelError, match="is not the function that Python runs"):
+        rarely.estimate(event, rarely.MonteCarlo(100), runs=1, seed=1)

@@ -38,7 +38,7 @@ working_time = _timer.working_time
 
 def cached(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL, and keep the machine code for later processes."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "forceinline": False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder to write the cache to

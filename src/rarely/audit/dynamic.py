@@ -15,7 +15,7 @@ from rarely.audit.copies import check_copies
 from rarely.audit.repeatability import Repetition
 from rarely.backends.draws.replay import ReplayGenerator
 from rarely.backends.effort import affordable
-from rarely.backends.numba.agreement import Call, check_agreement, numbers_in
+from rarely.backends.numba.agreement import Call, check_agreement, made_in_a_kernel, numbers_in
 from rarely.backends.numba.backend import CompiledBackend
 from rarely.backends.numba.functions import uncompiled
 from rarely.backends.numpy.interpreted import InterpretedBackend
@@ -108,12 +108,31 @@ class DynamicAudit(Audit):
         rounds = max(len(met), _MOST_DRAWS) if any(map(self.dynamics.takes_rng, functions)) else len(met)
         for seed, visit in affordable(zip(range(rounds), itertools.cycle(met)), seconds, least=2):
             is_real, is_new = bool(self._goes_on(visit)[0]), seed < len(met)
+            if is_new and visit.undecided[0]:
+                yield from self._made_in_the_kernel(backend, visit, seed)
             for name, function in functions.items():
                 arguments, takes_rng = backend.arguments(name, visit), self.dynamics.takes_rng(name)
                 if is_new:
                     yield Call(function, arguments, ReplayGenerator(seed) if takes_rng else None, is_real)
                 if takes_rng:
                     yield Call(function, arguments, ReplayGenerator(seed, in_tails=True), is_real=False)
+
+    def _made_in_the_kernel(self, backend: CompiledBackend, visit: Particles, seed: int) -> Iterator[Call]:
+        """The score that it gave this state, and a step that it makes from there."""
+        functions, problem = backend.parameters.functions, self.dynamics.problem
+        if "score" in functions:
+            score = problem.sign * visit.score[0]
+            yield made_in_a_kernel(functions["score"], backend.arguments("score", visit), score)
+        if "step" in functions and self._goes_on(visit)[0]:
+            engine, twin = (Engine(problem, backend, np.random.SeedSequence(seed)) for _ in range(2))
+            try:
+                state, rng = (
+                    backend.shown(engine.advance(visit, steps=1).states),
+                    ReplayGenerator.of_a_kernel(twin.key()),
+                )
+            except ModelError:  # the work reports its own
+                return
+            yield made_in_a_kernel(functions["step"], backend.arguments("step", visit), state, rng)
 
     def _check_overflow(self, met: list[Particles], seconds: float) -> None:
         """Python's own integers cannot overflow, and compiled ones have been compared with them."""

@@ -9,7 +9,7 @@ from rarely.audit.audit import Audit
 from rarely.audit.repeatability import remembers
 from rarely.backends.draws.replay import ReplayGenerator
 from rarely.backends.effort import affordable
-from rarely.backends.numba.agreement import Call, check_agreement
+from rarely.backends.numba.agreement import Call, check_agreement, made_in_a_kernel
 from rarely.backends.numba.functions import uncompiled
 from rarely.backends.numba.static import DRAWS, NUMBERS, CompiledCalls
 from rarely.backends.particles import Particles
@@ -50,6 +50,8 @@ class StaticAudit(Audit):
                 arguments = () if calls.role == DRAWS else (visit.states[0],)
                 if calls.role == NUMBERS:
                     yield Call(calls.function, arguments)
+                    if calls.name == "score":
+                        yield made_in_a_kernel(calls.function, arguments, self.problem.sign * visit.score[0])
                 else:
                     yield Call(calls.function, arguments, ReplayGenerator(seed))
                     yield Call(calls.function, arguments, ReplayGenerator(seed, in_tails=True), is_real=False)

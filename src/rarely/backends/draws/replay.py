@@ -192,6 +192,14 @@ class ReplayGenerator(Stream):
             self._refill(kind)
         self._beginning = self._words.copy()
 
+    @classmethod
+    def of_a_kernel(cls, key: np.ndarray) -> "ReplayGenerator":
+        """With the draws that the first particle of a request with this key gets."""
+        replay = cls(0)
+        replay.seed(key[0], key[1], 0)
+        replay._beginning = replay._words.copy()
+        return replay
+
     def rewound(self) -> "ReplayGenerator":
         """Itself, about to give its first draws again."""
         self._words[:] = self._beginning

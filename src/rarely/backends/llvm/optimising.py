@@ -14,6 +14,7 @@ from numba.core.compiler import Compiler
 from rarely.backends.llvm import assembly, memory, temporaries, vector_math
 
 _PACKS_STATEMENTS = binding.llvm_version_info >= (20,)  # Numba has seen earlier versions do that wrongly
+_OURS = "rarely"  # the name of the libraries that the compilers below make
 _ROUNDS = 3  # before the last, at most: one array's going may show the size of the next
 
 
@@ -23,7 +24,10 @@ class _Part(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         """Each function has been simplified as it was added, which is enough for a few calls from Python."""
         own = _defined(self._final_module, binding.Linkage.external)
-        if not any(b"alwaysinline" in b" ".join(function.attributes) for function in own):
+        is_inlined = any(b"alwaysinline" in b" ".join(function.attributes) for function in own)
+        if not (
+            is_inlined and (len(own) == 1 or self.name == _OURS)
+        ):  # one with a wrapper may be the user's own
             return super()._optimize_final_module()
         # Kernels get a copy, since making machine code would leave its marks on the module.
         self._shared_module = self._final_module.clone()
@@ -114,7 +118,7 @@ class PartCompiler(Compiler):
     _library: ClassVar[type] = _Part
 
     def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
-        super().__init__(typing, target, library or self._library(target.codegen(), "rarely"), *others)
+        super().__init__(typing, target, library or self._library(target.codegen(), _OURS), *others)
 
     def compile_extra(self, function: Any) -> Any:
         codegen = self.state.targetctx.codegen()  # Numba's lock is held, so no other thread sees the change

@@ -18,6 +18,13 @@ from rarely.backends.llvm.memory import MARK
 _USUAL_SLOT = 2**10  # bytes, for a size that is not known beforehand
 _FRAME = 2**17  # bytes in all slots; a thread's stack may be as small as four times that
 
+# To Python, as `objmode`, `print` or an error's argument go; and by address, as a mutual recursion does.
+_WAYS_OUT = (
+    "@numba_gil_ensure",
+    "@NRT_adapt_ndarray_to_python",
+    "@NRT_meminfo_as_pyobject",
+    ".numba.unresolved",
+)
 _FUNCTION = re.compile(r"^(define [^\n]*\{\n(?:\S[^\n]*\n)?)(.*?^\})", re.M | re.DOTALL)  # head and body
 _CALL = r"(?:tail )?call [^\n@]*@rarely\.{}\([^\n]*?([^ \n]+)\)(?: #\d+)?(?=,|$)[^\n]*"  # and its argument
 _ACQUIRING, _RELEASING = (re.compile(_CALL.format(name), re.M) for name in ("acquire", "release"))
@@ -41,8 +48,8 @@ def are_counted(text: str) -> bool:
 
 
 def are_private(text: str) -> bool:
-    """Is no array handed to Python, as an error's argument or `objmode` would do?"""
-    return "@NRT_adapt_ndarray_to_python" not in text
+    """Can no array reach code outside this module, which would not know how to release it?"""
+    return not any(name in text for name in _WAYS_OUT)
 
 
 def exposed(text: str) -> str:
@@ -65,7 +72,7 @@ def are_left(text: str) -> bool:
 
 
 def as_locals(text: str, largest: int) -> str:
-    """Make a local variable of each block, up to this size, that ends before another replaces it.
+    """Make a local variable of each block, up to this size, that its successor cannot meet.
 
     That holds if its address is only ever read through, written through or released. Were it kept for a later
     turn of a loop, it would have to be stored, chosen or passed on, in order to be released then.
@@ -82,11 +89,17 @@ def as_locals(text: str, largest: int) -> str:
             head, room = f"{head}  {name} = alloca [{size} x i8], align {MARK}\n", room - int(size)
         return head + body
 
-    return _FUNCTION.sub(rewritten, text)
+    changed = _FUNCTION.sub(rewritten, text)
+    return text if changed == text else _without_tail_calls(changed)
+
+
+def _without_tail_calls(text: str) -> str:
+    """That mark promises that a call touches nothing on its caller's stack, which no longer holds."""
+    return re.sub(r"^( +(?:%\S+ = )?)tail call ", r"\1call ", text, flags=re.M)
 
 
 def on_the_stack(text: str) -> str:
-    """To be linked with `memory.ON_THE_STACK`. Only the kernel itself has slots, since it returns no array."""
+    """To be linked with `memory.ON_THE_STACK`. Only the kernel has slots, since it returns no array."""
     pointer = "ptr" if " ptr " in text else "i8*"
     word_pointer = pointer.replace("i8", "i64")
 
@@ -117,4 +130,4 @@ def on_the_stack(text: str) -> str:
         f"declare {pointer} @rarely.from_slot({word_pointer}, i64, i64)\n"
         f"declare void @rarely.give_back({pointer})\n"
     )
-    return _FUNCTION.sub(rewritten, text) + declarations
+    return _without_tail_calls(_FUNCTION.sub(rewritten, text)) + declarations

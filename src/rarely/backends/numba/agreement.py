@@ -9,7 +9,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -62,6 +62,13 @@ class Call:
             f"{_told(self.compiled)} where Python {_told(self.plain)}. Numba's whole numbers overflow at "
             "2**63, and it gets some Python wrong, such as keyword arguments to an inner function"
         )
+
+
+def made_in_a_kernel(
+    function: Translation, arguments: tuple[Any, ...], answer: object, rng: ReplayGenerator | None = None
+) -> Call:
+    """A kernel holds its own copy of each function, which has been optimised further."""
+    return Call(replace(function, compiled=lambda *_: answer), arguments, rng, is_real=False)
 
 
 def check_agreement(calls: Iterable[Call]) -> None:

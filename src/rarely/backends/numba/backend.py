@@ -59,7 +59,7 @@ class CompiledBackend(DynamicBackend):
 
     @cached_property
     def _draws(self) -> DrawCounts | None:
-        return draws_in_lanes(self.dynamics, self.kernels.layout)
+        return None if self.kernels.calls_python else draws_in_lanes(self.dynamics, self.kernels.layout)
 
     @property
     def tempered_normals(self) -> int:  # type: ignore[override]

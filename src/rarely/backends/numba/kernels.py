@@ -1,7 +1,7 @@
 """The machine code of one model and event, which serves for all values of their parameters."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, get_type_hints
 
 import numba
@@ -67,6 +67,11 @@ class Kernels:
         self._access = Access.of(layout, self._seen_as)
         self.loop = self._plain_loop()
         self.start = self._start() if "start" in self._compiled else None
+
+    @cached_property
+    def calls_python(self) -> bool:
+        """As `objmode` does. After an exception there, no other lane may go on."""
+        return "@numba_gil_ensure" in self.loop.inspect_llvm(_LOOP)
 
     def lockstep(self, draws: DrawCounts) -> Function:
         def make() -> Function:
