@@ -59,7 +59,13 @@ def test_a_private_read_is_seen():
 
 
 # Numba has no public way to these. `make test-floors` and the pinned version hold both ends of its range.
-OF_NUMBA = {"_module_pass_manager", "_library_class", "_get_module_for_linking", "_get_return_status"}
+OF_NUMBA = {
+    "_definitions",
+    "_module_pass_manager",
+    "_library_class",
+    "_get_module_for_linking",
+    "_get_return_status",
+}
 
 
 def test_no_module_reads_the_private_members_of_another():
