@@ -21,7 +21,7 @@ from rarely.backends.loop import Primitives, Settings, Stages, build_loop
 from rarely.backends.measure import UNCHANGED
 from rarely.backends.numba import operations
 from rarely.backends.numba.calls import CompiledCalls, assign
-from rarely.backends.numba.functions import NotCompilable, entry_point, inline, return_type
+from rarely.backends.numba.functions import Dispatcher, NotCompilable, entry_point, inline, return_type
 from rarely.backends.numba.layout import Access, Layout
 from rarely.backends.numba.lockstep import build_lockstep
 from rarely.backends.numba.parameters import CompiledFunctions, Parameters, Values, compile_model, remembered
@@ -121,7 +121,7 @@ class Kernels:
         if "score" not in self._compiled and not isinstance(self._seen_as, REAL):
             raise NotCompilable(f"there is no score, and the state becomes {self._seen_as}")
 
-    def _plain_loop(self) -> Function:
+    def _plain_loop(self) -> Dispatcher:
         calls = CompiledCalls(self._dynamics, self._compiled, self._access, in_lanes=False)
         stages = Stages.of(self._dynamics, operations, calls)
         return entry_point("the model", build_loop(self._primitives(), stages, self._dynamics.dwells), _LOOP)
