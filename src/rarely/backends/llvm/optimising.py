@@ -25,9 +25,8 @@ class _Part(JITCodeLibrary):
         """Each function has been simplified as it was added, which is enough for a few calls from Python."""
         own = _defined(self._final_module, binding.Linkage.external)
         is_inlined = any(b"alwaysinline" in b" ".join(function.attributes) for function in own)
-        if not (
-            is_inlined and (len(own) == 1 or self.name == _OURS)
-        ):  # one with a wrapper may be the user's own
+        may_be_the_users = self.name != _OURS and any(one.name.startswith("_ZN7cpython") for one in own)
+        if may_be_the_users or not is_inlined:
             return super()._optimize_final_module()
         # Kernels get a copy, since making machine code would leave its marks on the module.
         self._shared_module = self._final_module.clone()
