@@ -335,7 +335,9 @@ class _LongRunPilot(_DynamicPilot):
         if rounds is not None and rounds.committor is not None and rounds.trials:
             work = self.trials.work_of(rounds.trials[-1]) * self.trials.steering_cost
             work = work if self._unsteered is None else self._work
-            if (plain := self._plain_work(rounds.trials[-1])) / _SURER**self.pilot.attempt < work:
+            plain = self._plain_work(rounds.trials[-1])
+            is_tie = math.isclose(plain, work) and not self.pilot.attempt  # as for RESTART that has hedged
+            if plain / _SURER**self.pilot.attempt < work and not is_tie:
                 return self._restart.plain(plain / self._settled.call_rate)
         method = self._unsteered or steered
         assert method is not None

@@ -24,7 +24,9 @@ from rarely.tuning.steady_levels import RestartLevels
 _WORTH_SPLITTING = 16.0  # the product of the factors
 _LEVEL_VARIANCE = 3.0  # what a level adds with a perfect guide, over its entries
 _TRIAL_VARIANCE = 0.008  # with a perfect guide
+_HEDGED_TRIAL_VARIANCE = 0.1  # so near to plain simulation, a trial as precise would cost a tenth of the runs
 _POOR = 3.0  # times the variance of a perfect guide
+_CLEAR_GAIN = 4.0  # over plain simulation: what a trial with a few effective roots can vouch for
 _LONG_LOOK = 0.55  # see `lookahead_weights`
 _RUNS = 4
 _WORTH_MORE = 4.0  # times the pilot's calls so far: runs that need fewer cannot pay for another guide
@@ -78,12 +80,25 @@ class RestartTuner:
             to_come = min(self._calls_left / 20, min(map(self._work, designs)) / self.goal / _WORTH_MORE)
             if not designs[-1].is_poor or to_come < self.pilot.factory.preliminary_calls:
                 break
-        best = min(designs, key=self._work)
+        best, audited = min(designs, key=self._work), _TRIAL_VARIANCE
+        if best.is_poor and math.log(self._work(best) * _CLEAR_GAIN / 2 / self.settled.call_rate) > -log_flux:
+            best, audited = self._hedged(best, 2 * math.exp(-log_flux)), _HEDGED_TRIAL_VARIANCE
         self.pilot.patience = _PATIENCE * max(best.variance / self.goal * best.calls, self.budget.least)
         if best.precision is not None and not best.precision.effective_size:
             self.pilot.patience = 1.0  # no trial saw the event, so one large run is all that is worth making
         method = self._sized(best, _RUNS * self.goal / 4**self.pilot.attempt, self.budget.least)
-        return method, self._work(best), self._sized(best, _TRIAL_VARIANCE, 0)
+        return method, self._work(best), self._sized(best, audited, 0)
+
+    def _hedged(self, design: _Design, plain_variance: float) -> _Design:
+        """Half way to plain simulation, in the logarithm of each factor, for retrials that part slowly.
+
+        Most of their cost goes, and the variance is still at most the plain one. A short trial cannot tell
+        which end is better.
+        """
+        factors = tuple(map(_rounded, np.sqrt(design.method.factors)))
+        variance = min(design.variance * design.calls / self.settled.call_rate, plain_variance)
+        method = replace(design.method, factors=factors)
+        return replace(design, method=method, variance=variance, calls=self.settled.call_rate)
 
     @property
     def _calls_left(self) -> int:
