@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.cpython.unsafe.tuple import tuple_setitem
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 
-INLINE = {"forceinline": True, "error_model": "numpy"}
-inlined = register_jitable(**INLINE)
+from rarely.backends.llvm.arithmetic import INLINE as INLINE
+from rarely.backends.llvm.arithmetic import inlined as inlined
+
 inlined_overload = functools.partial(overload, jit_options=INLINE, strict=False)
 
 REAL = (types.Integer, types.Float, types.Boolean)

@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from llvmlite import ir
-from numba.core import cgutils
+
+from rarely.backends.llvm.arithmetic import call_intrinsic, estrin
 
 LANES = 8
 WORD = ir.IntType(64)
@@ -64,22 +65,11 @@ class Lanes:
         return self._holding(self.builder.select(odd, if_odd.value, if_even.value))
 
     def sqrt(self) -> Lanes:
-        return self._call("sqrt", self.value)
+        return self._holding(call_intrinsic(self.builder, "sqrt", self.value))
 
     def polynomial(self, coefficients: Sequence[float]) -> Lanes:
-        """Estrin's scheme, whose products need not wait for each other. The constant term comes first."""
-        terms, power = [self._operand(coefficient) for coefficient in coefficients], self
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            unpaired = terms[-1:] if len(terms) % 2 else []
-            terms = [self._call("fmuladd", high, power.value, low).value for low, high in pairs] + unpaired
-            power *= power
-        return self._holding(terms[0])
-
-    def _call(self, name: str, *arguments: ir.Value) -> Lanes:
-        kind = ir.FunctionType(REALS, [REALS] * len(arguments))
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{LANES}f64")
-        return self._holding(self.builder.call(function, arguments))
+        """The constant term comes first."""
+        return self._holding(estrin(self.builder, self.value, list(map(self._operand, coefficients))))
 
     def _operand(self, other: Lanes | float) -> ir.Value:
         return other.value if isinstance(other, Lanes) else self.value.type([other] * LANES)

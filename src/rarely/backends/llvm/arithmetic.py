@@ -13,18 +13,32 @@ from rarely.backends.codegen import Lowering, Operands, TargetContext, TypingCon
 
 ROUNDER = 1.5 * 2**52  # added to a number, it leaves the nearest whole one in the lowest bits
 _DOUBLE = ir.DoubleType()
-inlined = register_jitable(forceinline=True, error_model="numpy")
+INLINE = {"forceinline": True, "error_model": "numpy"}
+inlined = register_jitable(**INLINE)
 
 
-def _fused(builder: ir.IRBuilder, name: str, *operands: ir.Value) -> ir.Value:
-    kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.f64"), operands)
+def call_intrinsic(builder: ir.IRBuilder, name: str, *operands: ir.Value) -> ir.Value:
+    """One of LLVM's functions of doubles, or of vectors of them."""
+    kind = operands[0].type
+    suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    return builder.call(function, operands)
+
+
+def estrin(builder: ir.IRBuilder, power: ir.Value, terms: list[ir.Value]) -> ir.Value:
+    """A polynomial, constant term first, by Estrin's scheme, whose products need not wait for each other."""
+    while len(terms) > 1:
+        pairs, unpaired = zip(terms[::2], terms[1::2], strict=False), terms[-1:] * (len(terms) % 2)
+        terms = [call_intrinsic(builder, "fmuladd", high, power, low) for low, high in pairs] + unpaired
+        power = builder.fmul(power, power)
+    return terms[0]
 
 
 @intrinsic
 def fma(_: TypingContext, a: types.Type, b: types.Type, c: types.Type) -> Lowering:
     """a b + c, rounded once."""
-    return types.float64(*[types.float64] * 3), lambda context, builder, _, operands: _fused(
+    return types.float64(*[types.float64] * 3), lambda context, builder, _, operands: call_intrinsic(
         builder, "fma", *operands
     )
 
@@ -48,19 +62,14 @@ def from_bits(_: TypingContext, bits: types.Type) -> Lowering:
 
 
 def polynomial(coefficients: Iterable[Any]) -> Any:
-    """The constant term comes first. In Estrin's scheme, the products need not wait for each other."""
+    """For compiled code. The constant term comes first."""
 
     @intrinsic
     def value(_: TypingContext, x: types.Type) -> Lowering:
         def emit(
             context: TargetContext, builder: ir.IRBuilder, signature: Signature, given: Operands
         ) -> ir.Value:
-            terms, (power,) = [_DOUBLE(float(coefficient)) for coefficient in coefficients], given
-            while len(terms) > 1:
-                pairs, unpaired = zip(terms[::2], terms[1::2], strict=False), terms[-1:] * (len(terms) % 2)
-                terms = [_fused(builder, "fmuladd", high, power, low) for low, high in pairs] + unpaired
-                power = builder.fmul(power, power)
-            return terms[0]
+            return estrin(builder, given[0], [_DOUBLE(float(one)) for one in coefficients])
 
         return types.float64(types.float64), emit
 
