@@ -44,6 +44,7 @@ _HOMES = {
     "SlowModeNotice": "errors",
     "Static": "events",
     "SteadyState": "events",
+    "by_moments": "models.inputs.moments",
     "combine": "answers",
     "estimate": "estimators.estimate",
     "load": "answers",
@@ -92,6 +93,7 @@ if TYPE_CHECKING:
     from rarely.models.executables.program import Executable as Executable
     from rarely.models.executables.program import Program as Program
     from rarely.models.inputs import Sampler as Sampler
+    from rarely.models.inputs.moments import by_moments as by_moments
     from rarely.models.jump import Jump as Jump
     from rarely.models.markov import Markov as Markov
     from rarely.results.paths import Path as Path

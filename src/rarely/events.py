@@ -1,7 +1,7 @@
 """The public events, and their lowering to a `Problem`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, overload
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from rarely import checks
 from rarely.models import states
+from rarely.models.executables.program import Executable, check_placeholders
 from rarely.models.inputs import NormalSpace, Sampler, space_of
+from rarely.models.inputs.names import Binding, binding_of
 from rarely.models.jump import Jump
 from rarely.models.lattice import rounds_in_sums
 from rarely.models.markov import Markov
@@ -261,16 +263,19 @@ class Static(Event):
 
     Parameters
     ----------
-    inputs : int, list of distributions, multivariate_normal or Sampler
+    inputs : int, list or dict of distributions, multivariate_normal or Sampler
         The law of the inputs: that many independent standard normals; independent inputs, each with a frozen
-        `scipy.stats` distribution; a frozen `scipy.stats.multivariate_normal`; or a law of your own.
+        `scipy.stats` distribution, and in a dict with a name too;
+        a frozen `scipy.stats.multivariate_normal`; or a law of your own.
     score : callable or Executable
         `score(x)` gets the inputs as a 1-d array and returns a number. It must not draw random numbers.
+        Where the inputs have names, it has an argument of each name, as in `score(strength, load)`, or else
+        one argument that holds them all, as `x.load` and `x["load"]`.
     above, below : float
         The threshold: give exactly one. A score is past it if it is >= `above`, or <= `below`.
     mode : {"auto", "compiled", "vectorized", "python"}
         How the score is run. "auto" compiles it if Numba can. In "vectorized" mode it gets one row a
-        particle, and returns one score a row.
+        particle, or an array for each name, and returns one score a particle.
 
     Examples
     --------
@@ -278,6 +283,13 @@ class Static(Event):
 
     >>> event = rarely.Static(4, lambda x: x.sum(axis=1), above=8.0, mode="vectorized")
     >>> 2.5e-5 < rarely.estimate(event, seed=1).probability < 4e-5
+    True
+
+    A load exceeds a strength with probability 2.87e-7.
+
+    >>> inputs = {"strength": rarely.by_moments("norm", 45, 3), "load": rarely.by_moments("norm", 20, 4)}
+    >>> event = rarely.Static(inputs, lambda strength, load: strength - load, below=0.0, mode="vectorized")
+    >>> 2.5e-7 < rarely.estimate(event, seed=1).probability < 3.3e-7
     True
     """
 
@@ -288,15 +300,25 @@ class Static(Event):
     below: float | None = None
     mode: str = "auto"
     _space: NormalSpace | Sampler = field(init=False, repr=False)
+    _binding: Binding = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._check_threshold()
-        checks.function("score", self.score, "x")
         checks.choice("mode", self.mode, MODES)
-        object.__setattr__(self, "_space", space_of("inputs", self.inputs))
+        space = space_of("inputs", self.inputs)
+        if (names := space.names if isinstance(space, NormalSpace) else None) is None:
+            checks.function("score", self.score, "x")
+        elif isinstance(self.score, Executable):
+            check_placeholders(self.score, names)
+        # A dict that is edited later must not pass for the one that was read.
+        inputs = dict(self.inputs) if isinstance(self.inputs, Mapping) else self.inputs
+        binding = Binding(names) if isinstance(self.score, Executable) else binding_of(self.score, names)
+        vars(self).update(inputs=inputs, _space=space, _binding=binding)
 
     def _lowered(self) -> StaticProblem:
-        return StaticProblem(kind=Kind.STATIC, inputs=self._space, mode=self.mode, **self._question())
+        return StaticProblem(
+            kind=Kind.STATIC, inputs=self._space, binding=self._binding, mode=self.mode, **self._question()
+        )
 
     def __str__(self) -> str:
         return self._condition()

@@ -10,6 +10,7 @@ from enum import Enum
 from typing import Any, Protocol
 
 from rarely.models.inputs import NormalSpace, Sampler
+from rarely.models.inputs.names import UNNAMED, Binding
 from rarely.models.lattice import in_steps
 from rarely.models.model import Model
 
@@ -42,6 +43,7 @@ class Problem:
 class StaticProblem(Problem):
     score: Callable[..., Any]
     inputs: NormalSpace | Sampler
+    binding: Binding = UNNAMED  # the names of the inputs, if they have any, and how the score takes them
 
 
 class InitialLaw(Protocol):

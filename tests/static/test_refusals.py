@@ -49,7 +49,7 @@ def density(x):
         (2.5, TypeError, "whole number"),
         (10**6, ValueError, "at most 100,000"),
         ([], ValueError, "at least one"),
-        ("norm", TypeError, "a dimension, a list of frozen"),
+        ("norm", TypeError, "a dimension, a list or a dict of frozen"),
         ([stats.norm(), stats.gamma], TypeError, r"inputs\[1\] is not frozen"),
         ([1.0, 2.0], TypeError, r"inputs\[0\] must be a frozen"),
         (stats.multivariate_normal, TypeError, "not frozen"),

@@ -47,7 +47,7 @@ class StaticAudit(Audit):
         compiled = [calls for calls in self.backend.calls if isinstance(calls, CompiledCalls)]
         for seed, visit in enumerate(affordable(met if compiled else [], seconds, least=2)):
             for calls in compiled:
-                arguments = () if calls.role == DRAWS else (visit.states[0],)
+                arguments = () if calls.role == DRAWS else calls.binding.arguments(visit.states[0])
                 if calls.role == NUMBERS:
                     yield Call(calls.function, arguments)
                     if calls.name == "score":

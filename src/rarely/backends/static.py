@@ -16,6 +16,7 @@ from rarely.errors import ModelError, model_error
 from rarely.flags import Doubt
 from rarely.models.executables.program import Executable
 from rarely.models.inputs import NormalSpace, Sampler
+from rarely.models.inputs.names import UNNAMED, Binding
 from rarely.problem import StaticProblem
 
 _FIXED_KEY = np.array([1, 2], np.uint64)
@@ -34,7 +35,7 @@ class StaticBackend(Backend):
             self.example, self.notes = self.space.example, self.space.notes
         else:
             self.space, self.example = problem.inputs, np.zeros(problem.inputs.dimension)
-        self._score = calls_for("score", problem.score, NUMBERS, self.example, mode)
+        self._score = calls_for("score", problem.score, NUMBERS, self.example, mode, problem.binding)
         self.mode = self._score.mode
         self.calls = [self._score, *(self.space.calls.values() if isinstance(self.space, Sampled) else ())]
         if source := global_source(problem.score) or private_generator(problem.score):
@@ -121,10 +122,17 @@ class Sampled:
         return self.draws(2000, _FIXED_KEY)
 
 
-def calls_for(name: str, function: Callable[..., Any], role: str, example: np.ndarray, mode: str) -> Any:
+def calls_for(
+    name: str,
+    function: Callable[..., Any],
+    role: str,
+    example: np.ndarray,
+    mode: str,
+    binding: Binding = UNNAMED,
+) -> Any:
     if isinstance(function, Executable):
         if mode not in ("auto", "python"):
             raise ValueError(f'an Executable scores one vector at a time: leave out mode="{mode}"')
         mode = "python"
-    compiled = compiled_or(mode, lambda: CompiledCalls(name, function, role, example))
-    return compiled or (VectorizedCalls if mode == "vectorized" else PythonCalls)(name, function)
+    compiled = compiled_or(mode, lambda: CompiledCalls(name, function, role, example, binding=binding))
+    return compiled or (VectorizedCalls if mode == "vectorized" else PythonCalls)(name, function, binding)

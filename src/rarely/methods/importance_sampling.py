@@ -16,7 +16,7 @@ from rarely.factory import EngineFactory, Overrides
 from rarely.methods.method import Algorithm, Method
 from rarely.methods.mixture import NormalMixture, draw_mixture, log_likelihood_ratios
 from rarely.methods.monte_carlo import independent_paths
-from rarely.models.inputs import NormalSpace, Sampler, space_of
+from rarely.models.inputs import NormalSpace, Sampler, proposal_space
 from rarely.problem import Kind, Problem, StaticProblem
 from rarely.smc.engine import Engine
 from rarely.smc.observers import Observers
@@ -126,7 +126,7 @@ def _draw(law: NormalSpace | Sampled, count: int, engine: StaticEngine) -> tuple
 
 def _law_of(proposal: object, factory: EngineFactory) -> NormalSpace | Sampled:
     backend = cast(StaticBackend, factory.backend())
-    given, inputs = space_of("proposal", proposal), backend.space
+    given, inputs = proposal_space(proposal, cast(StaticProblem, factory.problem).inputs), backend.space
     law = Sampled(given, factory.problem.mode) if isinstance(given, Sampler) else given
     _check_dimension(law.dimension, inputs.dimension)
     # The floats of a Sampler may stand for whole numbers.

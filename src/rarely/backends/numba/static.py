@@ -17,9 +17,11 @@ from rarely.backends.draws.arguments import REAL
 from rarely.backends.intrinsics import peek, pointer, real
 from rarely.backends.numba.failures import in_python
 from rarely.backends.numba.functions import Dispatcher, NotCompilable, entry_point, inline, return_type
+from rarely.backends.numba.named import argument_reader, argument_types, by_position
 from rarely.backends.numba.parameters import CompiledFunctions, Values, compile_model
 from rarely.backends.numba.threads import on_threads
 from rarely.errors import draw_error, model_error
+from rarely.models.inputs.names import UNNAMED, Binding
 
 NUMBERS, DRAWS, MOVES = "numbers", "draws", "moves"
 _WORTH_A_THREAD = 300e-6  # seconds of work
@@ -39,13 +41,20 @@ class CompiledCalls:
         role: str,
         example: np.ndarray,
         values: Values | None = None,
+        binding: Binding = UNNAMED,
     ) -> None:
         self.name, self.role, self._dtype, self._size = name, role, example.dtype, example.size
-        kernel = {NUMBERS: _numbers_kernel, DRAWS: _draws_kernel, MOVES: _moves_kernel}[role]
-        build = partial(kernel, name, from_dtype(example.dtype))
-        self._kernel, parameters = compile_model({name: function}, (role, example.dtype), build, values)
+        positional, self.binding = by_position(name, function, binding)
+        kernels: dict[str, Callable[..., Dispatcher]] = {
+            NUMBERS: partial(_numbers_kernel, self.binding),
+            DRAWS: _draws_kernel,
+            MOVES: _moves_kernel,
+        }
+        build = partial(kernels[role], name, from_dtype(example.dtype))
+        structure = role, example.dtype, self.binding
+        self._kernel, parameters = compile_model({name: positional}, structure, build, values)
         self.function, self._block = parameters.functions[name], parameters.block
-        self._arguments = name, function, role, example, parameters.values
+        self._arguments = name, function, role, example, parameters.values, binding
         self._seconds_a_row = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,13 +103,16 @@ class CompiledCalls:
             self._explain(error, x[place[0]])
 
     def _explain(self, error: Exception, x: np.ndarray) -> NoReturn:
-        cause = in_python(error, self.function, (x,), takes_rng=self.role == MOVES) or error
-        raise model_error(self.name, cause, x) from cause
+        cause = (
+            in_python(error, self.function, self.binding.arguments(x), takes_rng=self.role == MOVES) or error
+        )
+        raise model_error(self.name, cause, self.binding.shown(x)) from cause
 
 
-def _numbers_kernel(name: str, kind: types.Type, compiled: CompiledFunctions) -> Dispatcher:
+def _numbers_kernel(binding: Binding, name: str, kind: types.Type, compiled: CompiledFunctions) -> Dispatcher:
     function, open_block = compiled.by_name[name], compiled.open_block
-    if not isinstance(returned := return_type(name, function, kind[::1]), REAL):
+    arguments = argument_reader(binding, kind)
+    if not isinstance(returned := return_type(name, function, *argument_types(binding, kind)), REAL):
         raise NotCompilable(f"{name} returns {returned} and not one real number")
 
     def fill(
@@ -118,7 +130,7 @@ def _numbers_kernel(name: str, kind: types.Type, compiled: CompiledFunctions) ->
             place[0] = i
             for j in range(len(row)):
                 row[j] = x[i, j]
-            values[i] = real(function(parameters, row))
+            values[i] = real(function(parameters, *arguments(row)))
             if np.isnan(values[i]):
                 return False
         return True

@@ -9,6 +9,7 @@ import numpy as np
 from rarely.backends.numpy.python_calls import real
 from rarely.backends.randomness import BlockStreams, Seeding
 from rarely.errors import ModelError, brief, draw_error, model_error
+from rarely.models.inputs.names import UNNAMED, Binding
 
 
 @dataclass
@@ -17,6 +18,7 @@ class PythonCalls:
 
     name: str
     function: Callable[..., Any]
+    binding: Binding = UNNAMED
     mode = "python"
 
     def __post_init__(self) -> None:
@@ -24,7 +26,7 @@ class PythonCalls:
 
     def numbers(self, x: np.ndarray, halt: np.ndarray, threads: int = 1) -> np.ndarray:
         """`function(x)` for each row. Once `halt[0]` is set, the rest are left at 0."""
-        values, function, halted = [0.0] * len(x), self.function, halt.data
+        values, function, halted = [0.0] * len(x), self.binding.bound(self.function), halt.data
         try:
             for i, row in enumerate(x.copy()):
                 if halted[0]:
@@ -35,7 +37,7 @@ class PythonCalls:
         except ModelError:
             raise
         except Exception as error:
-            raise model_error(self.name, error, x[i]) from error
+            raise model_error(self.name, error, self.binding.shown(x[i])) from error
         return np.array(values)
 
     def draws(self, count: int, key: np.ndarray) -> np.ndarray:
@@ -69,15 +71,16 @@ class VectorizedCalls(PythonCalls):
 
     def numbers(self, x: np.ndarray, halt: np.ndarray, threads: int = 1) -> np.ndarray:
         try:
-            values = np.asarray(self.function(x.copy()))
+            values = np.asarray(self.binding.bound(self.function)(x.copy()))
             if values.shape != (len(x),) or values.dtype.kind not in "biuf":
+                shape = x.shape if self.binding.names is None else f"{(len(x),)} for each input"
                 raise ValueError(
-                    f"given the shape {x.shape}, it must return numbers of shape {(len(x),)}, "
+                    f"given the shape {shape}, it must return numbers of shape {(len(x),)}, "
                     f"not {values.dtype} of shape {values.shape}"
                 )
         except Exception as error:
             raise self._batch_error(error, x) from error
-        refuse_nan(self.name, values, x)
+        refuse_nan(self.name, values, x, self.binding)
         return values.astype(float)
 
     def _moved(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -87,14 +90,15 @@ class VectorizedCalls(PythonCalls):
             raise self._batch_error(error, x) from error
 
     def _batch_error(self, error: Exception, x: np.ndarray) -> ModelError:
-        return model_error(f"{self.name}, on a batch of {len(x)},", error, x[0])
+        return model_error(f"{self.name}, on a batch of {len(x)},", error, self.binding.shown(x[0]))
 
 
-def refuse_nan(name: str, values: np.ndarray, x: np.ndarray) -> None:
+def refuse_nan(name: str, values: np.ndarray, x: np.ndarray, binding: Binding = UNNAMED) -> None:
     """`values` has an entry, or a row, for each row of `x`."""
     if np.count_nonzero(unsound := values != values):
         error = ValueError("it returned NaN")
-        raise model_error(name, error, x[unsound.reshape(len(x), -1).any(axis=1).argmax()]) from error
+        row = x[unsound.reshape(len(x), -1).any(axis=1).argmax()]
+        raise model_error(name, error, binding.shown(row)) from error
 
 
 def _rows(drawn: list[np.ndarray]) -> np.ndarray:

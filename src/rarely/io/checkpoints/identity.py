@@ -26,6 +26,7 @@ from typing import Any
 import numpy as np
 
 from rarely.backends.references import references
+from rarely.events import Static, lower
 from rarely.io.checkpoints import schema
 from rarely.io.checkpoints.folder import is_litter
 from rarely.io.layout import later_arguments, public
@@ -211,6 +212,8 @@ class _Traversal:
                 members = {f".{key}": settings[key] for key in names} | self._own_attributes(value)
                 if isinstance(value, Program | Executable):
                     members |= self._files(value)
+                if isinstance(value, Static) and (order := lower(value).binding.names):
+                    members[".inputs: their order"] = repr(order)  # that of any other dict has no bearing
                 return digest(name, *sorted(later)), members
         return None
 

@@ -11,7 +11,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -27,7 +27,7 @@ _BUSY_TIMEOUT = 5.0  # seconds
 _SHELLS = {"sh", "bash", "dash", "ksh", "zsh", "csh", "tcsh"}
 _HEAD = 4096  # bytes of a script that are searched for faults
 # An escape such as {{2}}, or a placeholder such as {2}, but not the shell's ${2}.
-_BRACES = re.compile(r"\{\{(?P<escaped>\w+)\}\}|(?<!\$)\{(?P<name>\w+)\}")
+_BRACES = r"\{\{(?P<escaped>NAME)\}\}|(?<!\$)\{(?P<name>NAME)\}"
 
 
 class CommandFailed(Exception):
@@ -84,20 +84,28 @@ def _unusable(name: str, start: Path | None) -> str:
     return "was not found"
 
 
-def placeholders(command: Command) -> set[str]:
-    matches = (match for word in command if isinstance(word, str) for match in _BRACES.finditer(word))
+def _braces(names: Iterable[str]) -> re.Pattern[str]:
+    """Around any word, or around one of these names, which may be any text."""
+    others = (re.escape(name) for name in names if not name.isalnum())
+    return re.compile(_BRACES.replace("NAME", "|".join([r"\w+", *others])))
+
+
+def placeholders(command: Command, names: Iterable[str] = ()) -> set[str]:
+    braces = _braces(names)
+    matches = (match for word in command if isinstance(word, str) for match in braces.finditer(word))
     return {match["name"] for match in matches if match["name"]}
 
 
-def filled(command: Command, values: Mapping[str, str]) -> list[str]:
+def filled(command: Command, values: Mapping[str, str], *, unescapes_all: bool = False) -> list[str]:
     """`{name}` becomes its value, and `{{name}}` becomes `{name}`. Other braces and paths stay."""
 
     def value(match: re.Match[str]) -> str:
         if name := match["escaped"]:
-            return f"{{{name}}}" if name in values or name.isdecimal() else match[0]
+            return f"{{{name}}}" if unescapes_all or name in values or name.isdecimal() else match[0]
         return values.get(match["name"], match[0])
 
-    return [_BRACES.sub(value, word) if isinstance(word, str) else str(word) for word in command]
+    braces = _braces(values)
+    return [braces.sub(value, word) if isinstance(word, str) else str(word) for word in command]
 
 
 def execute(words: list[str], folder: Path, timeout: float | None, *, whole: bool = False) -> tuple[str, str]:

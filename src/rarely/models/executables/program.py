@@ -1,14 +1,15 @@
 """Executables as a model, and as the score of a static event."""
 
+import difflib
 import math
 import os
 import shlex
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,7 @@ from rarely.flags import report
 from rarely.models.executables import commands, folders
 from rarely.models.executables.commands import Command, CommandFailed
 from rarely.models.executables.output import NoScore, read_score
+from rarely.models.inputs.names import NamedInputs, Names, listed
 from rarely.models.markov import Markov
 
 Place = str | os.PathLike[str]
@@ -102,7 +104,7 @@ class Executable:
     ----------
     command : list of str, path or number
         The executable and its arguments; no shell reads them. `{0}`, `{1}` and so on are filled in with the
-        inputs. `${1}` is left alone, and `{{2}}` stands for `{2}`.
+        inputs, and `{load}` with the input of that name. `${1}` is left alone, and `{{2}}` stands for `{2}`.
     start : str or path, optional
         A folder whose files are copied into each call's folder.
     read : callable, optional
@@ -118,6 +120,8 @@ class Executable:
     >>> stress([1.0, 2.5])
     2.5
     >>> event = rarely.Static(2, stress, above=4.0)
+    >>> rarely.Executable(["echo", "{load}"])({"span": 1.0, "load": 2.5})
+    2.5
     """
 
     command: Command
@@ -148,17 +152,21 @@ class Executable:
             timeout=None if timeout is None else checks.positive("timeout", timeout),
         )
 
-    def __call__(self, x: ArrayLike) -> float:
-        inputs = [str(int(v)) if v.is_integer() else repr(v) for v in np.ravel(x).astype(float).tolist()]
-        wanted = max(
-            (int(name) for name in commands.placeholders(self.command) if name.isdecimal()), default=0
-        )
+    def __call__(self, x: ArrayLike | Mapping[str, float]) -> float:
+        given = dict(NamedInputs.items(x)) if isinstance(x, NamedInputs) else x  # an input may be "items"
+        named = given if isinstance(given, Mapping) else {}
+        numbers = np.ravel(list(named.values()) or cast(ArrayLike, x)).astype(float).tolist()
+        inputs = [str(int(v)) if v.is_integer() else repr(v) for v in numbers]
+        places = commands.placeholders(self.command) - named.keys()
+        wanted = max((int(name) for name in places if name.isdecimal()), default=0)
         if wanted >= len(inputs):
             raise ModelError(
                 f"command holds {{{wanted}}}, but the last input is {{{len(inputs) - 1}}}. "
                 f"If those braces are the program's own, write {{{{{wanted}}}}}"
             )
-        words = commands.filled(self.command, {str(place): text for place, text in enumerate(inputs)})
+        values = {str(place): text for place, text in enumerate(inputs)}
+        values |= zip(named, inputs, strict=False)
+        words = commands.filled(self.command, values, unescapes_all=bool(named))
         with tempfile.TemporaryDirectory(prefix="rarely-") as root:
             (folder := Path(root, "call")).mkdir()
             if self.start is not None:
@@ -191,6 +199,19 @@ class Executable:
         if doubt:
             report(doubt)
         return score
+
+
+def check_placeholders(executable: Executable, names: Names) -> None:
+    """Braces may be the program's own. They are taken for a misspelt name where an input is left over."""
+    found = commands.placeholders(executable.command, names)
+    unused = [name for place, name in enumerate(names) if not found & {name, str(place)}]
+    for word in sorted(one for one in found - set(names) if not one.isdecimal()):
+        is_close = difflib.get_close_matches(word.lower(), [name.lower() for name in unused])
+        if is_close or 0 < len(unused) < len(names):
+            raise ValueError(
+                f"command holds {{{word}}}, which is no input, and lacks {listed(unused)}. "
+                f"If those braces are the program's own, write {{{{{word}}}}}"
+            )
 
 
 def _check_find(find: object, read: object) -> None:

@@ -9,7 +9,7 @@ those that SciPy is slow at, `quantiles` fits its quantile function, and `margin
 """
 
 import math
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass
 from itertools import islice
 from numbers import Real
@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from rarely import checks
+from rarely.models.inputs.names import Names, checked_names, label_of, listed
 
 MOST_INPUTS = 10**5
 
@@ -73,6 +74,8 @@ class Sampler:
 
 class NormalSpace:
     """Standard normal inputs, and the base of those that are a function of such. A batch has a row each."""
+
+    names: Names | None = None
 
     def __init__(self, dimension: int) -> None:
         self.dimension = dimension
@@ -134,17 +137,18 @@ class Correlated(NormalSpace):
 class Independent(NormalSpace):
     """Independent inputs: x_i = F_i^-1(Phi(z_i))."""
 
-    def __init__(self, name: str, distributions: list[Any]) -> None:
+    def __init__(self, name: str, distributions: list[Any], names: Names | None = None) -> None:
         from rarely.models.inputs import (
             laws,  # these import scipy.stats, which is slow
             marginals,  # these import scipy.stats, which is slow
         )
 
         super().__init__(len(distributions))
-        self._distributions = distributions
-        read = [laws.read(f"{name}[{i}]", one)[0] for i, one in enumerate(distributions)]
+        self._distributions, self.names = distributions, names
+        labels = [label_of(name, names, i) for i in range(self.dimension)]
+        read = [laws.read(label, one)[0] for label, one in zip(labels, distributions, strict=True)]
         self.discrete[:] = [law is not None and law.discrete for law in read]
-        self._table = marginals.tabulate(distributions)
+        self._table = marginals.tabulate(distributions, labels)
         self._map, self._beyond = marginals.map_rows, marginals.beyond
         low, high = self.units(np.outer([-0.9, 0.9], np.ones(self.dimension)))
         self.coarse = np.flatnonzero(self.discrete & (high - low <= 1))
@@ -197,12 +201,26 @@ def space_of(name: str, inputs: Any) -> NormalSpace | Sampler:
         raise TypeError(f"{name} is not frozen: call it, as in multivariate_normal(mean, cov)")
     if hasattr(inputs, "logcdf") and not kind.startswith("multi"):
         return Independent(name, [inputs])
-    if isinstance(inputs, Iterable) and not isinstance(inputs, str | dict | set):
+    if isinstance(inputs, Mapping):
+        return Independent(name, _listed(name, inputs.values()), checked_names(name, inputs))
+    if isinstance(inputs, Iterable) and not isinstance(inputs, str | set):
         return Independent(name, _listed(name, inputs))
     raise TypeError(
-        f"{name} must be a dimension, a list of frozen scipy.stats distributions, a frozen "
+        f"{name} must be a dimension, a list or a dict of frozen scipy.stats distributions, a frozen "
         f"multivariate_normal or a Sampler(sample, log_density, kernel), not {inputs!r}"
     )
+
+
+def proposal_space(proposal: Any, inputs: NormalSpace | Sampler) -> NormalSpace | Sampler:
+    """Another law for these inputs. A dict may have their names in any order."""
+    names = inputs.names if isinstance(inputs, NormalSpace) else None
+    if isinstance(proposal, Mapping) and names is not None and set(proposal) == set(names):
+        proposal = {name: proposal[name] for name in names}
+    space = space_of("proposal", proposal)
+    if isinstance(space, NormalSpace) and space.names not in (None, names):
+        wanted = "have none" if names is None else f"are {listed(names)}"
+        raise ValueError(f"proposal has the names {listed(space.names or ())}, where the inputs {wanted}")
+    return space
 
 
 def _check_dimension(name: str, dimension: int) -> None:
@@ -213,6 +231,6 @@ def _check_dimension(name: str, dimension: int) -> None:
 def _listed(name: str, distributions: Iterable[Any]) -> list[Any]:
     """An iterator may be endless, so it is read only just past the limit."""
     is_too_long = isinstance(distributions, Sized) and len(distributions) > MOST_INPUTS
-    if is_too_long or len(listed := list(islice(distributions, MOST_INPUTS + 1))) > MOST_INPUTS:
+    if is_too_long or len(found := list(islice(distributions, MOST_INPUTS + 1))) > MOST_INPUTS:
         raise ValueError(f"{name} must hold at most {MOST_INPUTS:,} distributions, and holds more")
-    return listed
+    return found

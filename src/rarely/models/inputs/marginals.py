@@ -6,7 +6,7 @@ Normal and lognormal inputs need no table.
 """
 
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ class Table(NamedTuple):
     exact: np.ndarray  # a row an input: the lowest and highest z between which the map is exact
 
 
-def tabulate(distributions: Iterable[Any]) -> Table:
+def tabulate(distributions: Iterable[Any], labels: Sequence[str] = ()) -> Table:
     """The table for a list of frozen SciPy distributions.
 
     Within `exact`, x is right to rounding or to about 1e-8 in z (up to 1e-4 at its ends, if SciPy's own
@@ -50,7 +50,8 @@ def tabulate(distributions: Iterable[Any]) -> Table:
     cells, rows = [np.empty(0, np.int32)], [np.empty((0, 6))]
     known: dict[Hashable, tuple[Pieces, int, int]] = {}
     for i, distribution in enumerate(distributions):
-        law, location, scale = read(f"inputs[{i}]", distribution)
+        label = labels[i] if labels else f"inputs[{i}]"
+        law, location, scale = read(label, distribution)
         if law is None:
             inputs[i] = location, scale, _NORMAL, 0, False
             continue
@@ -59,7 +60,7 @@ def tabulate(distributions: Iterable[Any]) -> Table:
             exact[i, 1] = np.log(HUGE) / law.log_spread
             continue
         if law.key not in known:
-            pieces = _fit(f"inputs[{i}]", law)
+            pieces = _fit(label, law)
             cells_per_unit = min(len(pieces.cubics) // 4 + 16, 2048)
             known[law.key] = pieces, sum(map(len, cells)), cells_per_unit
             cells.append(_grid(pieces.breaks, cells_per_unit) + sum(map(len, rows)))
