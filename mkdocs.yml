@@ -8,6 +8,7 @@ validation:
   omitted_files: warn
   anchors: warn
 extra_css: [style.css]
+hooks: [manual/notebooks.py]
 plugins:
   - search
   - mkdocstrings:
@@ -41,6 +42,7 @@ nav:
   - Plots: plots.md
   - The command line: command-line.md
   - Coming from other tools: other-tools.md
+  - Worked studies: []  # the hook lists the notebooks of docs/studies
   - Evidence:
       - Speed: speed.md
       - Coverage: validation.md

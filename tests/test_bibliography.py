@@ -40,5 +40,6 @@ def test_every_citation_has_an_entry():
     entries = ENTRY.findall(unaccented(BIBLIOGRAPHY.read_text("utf-8")))
     known = {(name, year) for authors, year in entries for name in re.findall(r"[\w-]+", authors)}
     files = {ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("src/**/*.py")} - {BIBLIOGRAPHY}
+    files |= {*ROOT.glob("docs/studies/*.ipynb")}
     cited = {one: file.name for file in files for one in citations(file.read_text("utf-8"))}
     assert {one: file for one, file in cited.items() if one not in known} == {}

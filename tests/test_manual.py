@@ -1,6 +1,7 @@
 """The manual's examples run, its pages build, and its reference is complete."""
 
 import math
+import os
 import re
 import subprocess
 import sys
@@ -72,7 +73,8 @@ def test_the_examples_run_and_find_their_events(page, estimates, tmp_path, monke
 
 def test_the_pages_build_and_the_reference_has_every_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
-    built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    unrun = os.environ | {"NOTEBOOKS": "unrun"}
+    built = subprocess.run(command, cwd=ROOT, env=unrun, capture_output=True, text=True, check=False)
     assert built.returncode == 0, built.stderr
     reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
     assert [name for name in EVERYTHING if f'id="rarely.{name}"' not in reference] == []
