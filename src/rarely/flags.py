@@ -33,6 +33,8 @@ FLAGS = {
     "time-step": "`dt` biases the answer by more than its error, or is too long for the drift",
     "truncated": "the step stores fractions in an array of integers",
     "ambiguous-output": "a program's output holds more than one number that could be the score",
+    "failed": "the event could not be made or run at a point of a sweep",
+    "not-smooth": "the probability jumps, has a kink or turns back as a parameter changes",
     "other": "a warning that came with no code",
 }
 

@@ -12,6 +12,7 @@ from rarely.io.results import methods
 from rarely.plots.panels import Panel, panels
 from rarely.problem import Kind
 from rarely.results.records import (
+    Answer,
     BaseEstimate,
     BaseResult,
     mean_duration,
@@ -42,6 +43,9 @@ figure { margin: 0; break-inside: avoid }
 figcaption span { display: block; font-size: .875rem }
 img { width: 100%; height: auto; margin-top: .5rem }
 pre { white-space: pre-wrap; font-size: .85rem; max-height: 16rem; overflow-y: auto }
+.table { overflow-x: auto; margin-top: 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .2rem 1.2rem .2rem 0; text-align: left; border-bottom: 1px solid #dfe3e8 }
 summary { cursor: pointer }
 .interval span { display: inline-block }
 footer { font-size: .875rem }
@@ -67,10 +71,24 @@ def write(answer: BaseResult | BaseEstimate, path: FilePath, title: str | None =
 
 def page(answer: BaseResult | BaseEstimate, title: str | None = None) -> str:
     subject = answer.event if isinstance(answer, BaseResult) else answer.description or "An estimate"
-    heading = escape(subject if title is None else str(title))
     name, value, interval = _headline(answer)
     details = "".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in _details(answer))
-    versions = ", ".join(f"{package} {version}" for package, version in record_of(answer).versions.items())
+    body = f"""<section class="answer">
+<p class="quiet">{name}</p>
+<p class="number{" long" * (len(value) > 16)}">{escape(value)}</p>
+<p class="interval">95% interval <span>{escape(interval)}</span></p>
+{verdict(answer)}
+<dl>{details}</dl>
+</section>
+{_plots(answer) if isinstance(answer, BaseResult) else ""}
+<h2>How to repeat it</h2>
+{_repetition(answer)}"""
+    return document(subject if title is None else str(title), body, record_of(answer).versions)
+
+
+def document(title: str, body: str, versions: dict[str, str]) -> str:
+    """A whole page about a `body` of HTML."""
+    heading, used = escape(title), ", ".join(f"{package} {version}" for package, version in versions.items())
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -82,17 +100,8 @@ def page(answer: BaseResult | BaseEstimate, title: str | None = None) -> str:
 </head>
 <body><main>
 <h1>{heading}</h1>
-<section class="answer">
-<p class="quiet">{name}</p>
-<p class="number{" long" * (len(value) > 16)}">{escape(value)}</p>
-<p class="interval">95% interval <span>{escape(interval)}</span></p>
-{_verdict(answer)}
-<dl>{details}</dl>
-</section>
-{_plots(answer) if isinstance(answer, BaseResult) else ""}
-<h2>How to repeat it</h2>
-{_repetition(answer)}
-<footer>Computed with {escape(versions)}.</footer>
+{body}
+<footer>Computed with {escape(used)}.</footer>
 </main></body>
 </html>
 """
@@ -128,7 +137,7 @@ def _details(answer: BaseResult | BaseEstimate) -> list[tuple[str, str]]:
     return rows
 
 
-def _verdict(answer: BaseResult | BaseEstimate) -> str:
+def verdict(answer: Answer) -> str:
     if answer.reliable:
         return '<p class="quiet">No check found a reason to distrust it.</p>'
     items = "".join(f"<li>{escape(warning)}</li>" for warning in answer.warnings)
@@ -136,13 +145,13 @@ def _verdict(answer: BaseResult | BaseEstimate) -> str:
 
 
 def _plots(result: BaseResult) -> str:
-    figures = "\n".join(_figure(result, panel) for panel in panels(result))
+    figures = "\n".join(figure_of(result, panel) for panel in panels(result))
     hint = "No paths were kept. To see how the event happens, run with <code>--paths 200</code>."
     hint = f'<p class="quiet">{hint}</p>' * (record_of(result).paths is None)
     return f'<h2>Plots</h2>\n<div class="plots">\n{figures}\n</div>\n{hint}' if figures else ""
 
 
-def _figure(result: BaseResult, panel: Panel) -> str:
+def figure_of(result: Answer, panel: Panel) -> str:
     from matplotlib.figure import Figure
 
     figure, image = Figure(_INCHES, layout="constrained"), io.BytesIO()

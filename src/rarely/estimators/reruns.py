@@ -17,12 +17,14 @@ from rarely.errors import ModelError, SlowModeNotice, WorkStopped
 from rarely.estimators.options import Options
 from rarely.estimators.resources import Resources
 from rarely.estimators.stopping import Goal
+from rarely.estimators.store import Tuner
 from rarely.estimators.study import Study
 from rarely.events import Event, lower
 from rarely.factory import PREPARATION
 from rarely.methods.method import Method, check_method
 from rarely.parallel.progress import supervised
 from rarely.smc.engine import Engine
+from rarely.tuning.choice import choose
 
 _Made = TypeVar("_Made")
 # (event, method, options, resources) -> the answer, and the seconds that count against `max_seconds`
@@ -38,14 +40,14 @@ _HARMLESS = frozenset({"budget", "time-step"})  # to the error bar
 
 
 def solved(
-    event: Event, method: Method | None, options: Options, resources: Resources
+    event: Event, method: Method | None, options: Options, resources: Resources, tuner: Tuner = choose
 ) -> tuple[Result, float]:
     """The `Solve` of a probability."""
     goal = options.goal
 
     def finish() -> tuple[Result, float]:
         factory = resources.factory(event, goal.max_calls)
-        study = Study(factory, method, goal, options.paths, resources.store())
+        study = Study(factory, method, goal, options.paths, resources.store(), tuner=tuner)
         began = time.perf_counter()
         supervised(study.run, factory.monitor, study.backend.mode, goal.max_seconds, options.progress)
         return study.result(resources.seconds), time.perf_counter() - began

@@ -23,6 +23,7 @@ from rarely.models.executables.folders import Workspace
 from rarely.models.executables.program import Program
 from rarely.parallel.backend import Dispatcher
 from rarely.parallel.executors import OwnProcesses, Workers, workers_of
+from rarely.parallel.processes import Processes
 from rarely.parallel.signals import unwound_by_signals
 from rarely.problem import DynamicProblem
 
@@ -85,7 +86,10 @@ class Resources:
 
 
 @contextmanager
-def resources_for(event: Event, method: Method | None, options: Options) -> Iterator[Resources]:
+def resources_for(
+    event: Event, method: Method | None, options: Options, shared: Processes | None = None
+) -> Iterator[Resources]:
+    """`shared` are processes that outlast this block, and serve in place of new ones."""
     problem, workers = lower(event), options.workers
     has_folders = isinstance(problem, DynamicProblem) and isinstance(problem.model, Program)
     resources = Resources(secrets.randbits(48) if options.seed is None else options.seed)
@@ -104,6 +108,10 @@ def resources_for(event: Event, method: Method | None, options: Options) -> Iter
         else:
             resources.threads = workers or cores()
             if workers is not None and workers > 1:
-                resources.processes = OwnProcesses(workers, resources.workspace)
+                resources.processes = (
+                    OwnProcesses(workers, resources.workspace)
+                    if shared is None
+                    else Workers(shared, workers, resources.workspace)
+                )
                 stack.callback(resources.processes.close)
         yield resources

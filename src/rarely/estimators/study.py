@@ -9,7 +9,7 @@ import numpy as np
 from rarely.answers import Result
 from rarely.errors import WorkStopped
 from rarely.estimators.stopping import MOST_RUNS, Goal, is_settled
-from rarely.estimators.store import Store
+from rarely.estimators.store import Store, Tuner
 from rarely.factory import EngineFactory
 from rarely.flags import OF_ONE_CALL, Doubt, gathered_doubts, recognised, report
 from rarely.jit import working_time
@@ -58,6 +58,7 @@ class Study:
     store: Store
     notes: list[str] = field(default_factory=list)
     asked_rtol: float | None = None  # the user's, where this study has only a share of the error
+    tuner: Tuner = choose
     _discarded_calls: int = 0  # of runs that do not count
     _cut_off_calls: int = 0  # of the run that a budget cut off
     _findings: tuple[str, ...] = ()  # the sentences of the pilot that chose the method
@@ -139,6 +140,7 @@ class Study:
             ),
             paths=pool.paths() if self.paths else None,
             means=pool.means,
+            shares=pool.shares(),
         )
         return Result(
             event=str(problem.event),
@@ -170,7 +172,7 @@ class Study:
             pilot = Pilot(self.factory, *limits, attempt, [], log_least, self.paths > 0)
             # Until it has chosen, a budget that runs out leaves the earlier runs, and the doubts about them.
             try:
-                self.method, self.notes = self.store.tuned(pilot, choose), pilot.notes
+                self.method, self.notes = self.store.tuned(pilot, self.tuner), pilot.notes
             except WorkStopped:
                 self.notes += [] if attempt else pilot.notes
                 raise

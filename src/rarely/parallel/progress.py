@@ -1,11 +1,13 @@
 """Supervising work while it runs: the time limit, the progress bar, and Ctrl-C."""
 
+import math
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 
@@ -26,11 +28,58 @@ _blas_limit = ExitStack()
 _blas_holders: list[None] = []  # studies may overlap, and the last to end lifts the limit
 
 
+class Progress:
+    """One bar for a call that makes many studies. Each shows its own status beside it."""
+
+    def __init__(self, total: int | None, unit: str, progress: bool | None) -> None:
+        self._total, self._unit, self._done, self._place = total, unit, 0, ""
+        is_shown = _is_interactive() if progress is None else progress
+        self._due = time.perf_counter() + _QUIET * (not progress) if is_shown else math.inf
+        self._bar: tqdm | None = None
+
+    def begin(self, place: str) -> None:
+        self._place = place
+        self.show()
+
+    def advance(self) -> None:
+        self._done += 1
+        self.show()
+
+    def show(self, status: str = "") -> None:
+        if time.perf_counter() < self._due:
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=self._total, unit=self._unit, leave=False, initial=self._done, miniters=0)
+        self._bar.set_postfix_str(f"{self._place} {status}".strip(), refresh=False)
+        self._bar.update(self._done - self._bar.n)
+
+    def close(self) -> None:
+        self._due = math.inf
+        if self._bar is not None:
+            self._bar.close()
+
+
+_overall: ContextVar[Progress | None] = ContextVar("overall", default=None)
+
+
+@contextmanager
+def one_bar(total: int | None, unit: str, progress: bool | None) -> Iterator[Progress]:
+    """Meanwhile, no study shows a bar of its own."""
+    token = _overall.set(overall := Progress(total, unit, progress))
+    try:
+        yield overall
+    finally:
+        _overall.reset(token)
+        overall.close()
+
+
 def supervised(
     work: Callable[[], _Answer], monitor: Monitor, mode: str, max_seconds: float | None, progress: bool | None
 ) -> _Answer:
     """Compiled loops do not see Ctrl-C, so in that `mode` they run on another thread while this one waits."""
-    is_compiled, done = mode == "compiled", threading.Event()
+    is_compiled, done, overall = mode == "compiled", threading.Event(), _overall.get()
     answer: Future[_Answer] = Future()
 
     def supervise() -> None:
@@ -41,7 +90,9 @@ def supervised(
                 elapsed = time.perf_counter() - began
                 if max_seconds is not None and working_time() - working_since > max_seconds:
                     monitor.stop()
-                if shown and (progress or elapsed > _QUIET):
+                if overall is not None:
+                    overall.show(monitor.status)
+                elif shown and (progress or elapsed > _QUIET):
                     bar = _updated(bar, monitor)
         finally:
             if bar is not None:

@@ -160,6 +160,17 @@ class Pool:
             totals *= weights
         return np.array([totals[weights > 0] / weights[weights > 0], weights[weights > 0]])
 
+    def shares(self) -> np.ndarray | None:
+        """Of the estimate, for each independent part of the work: a run or, of few runs, a group in one."""
+        logs = self.column("log_probability")
+        if not len(logs) or logs.max() == -math.inf:
+            return None
+        weights = _shares(logs)[0]
+        if len(self) >= MANY_RUNS:
+            return weights
+        groups = min(self.first[0].particles, GROUPS)
+        return (weights[:, None] * [run.shares[:groups] for run in self.first]).ravel()
+
     def law_maker(self, sign: float, covered_to: float) -> Callable[[], Law] | None:
         count, outcomes, drift = len(self), self._by_run, 0.0
         if count >= MANY_RUNS:

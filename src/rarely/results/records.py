@@ -58,6 +58,7 @@ class ResultRecord:
     make_law: Callable[[], Law] | None  # it can cost a third of a cheap run, so it waits to be needed
     paths: tuple[Path, ...] | None  # None if none were asked for
     means: dict[str, np.ndarray] = field(default_factory=dict)
+    shares: np.ndarray | None = None  # see Pool.shares; files do not keep them
     versions: dict[str, str] = field(default_factory=_versions)
 
     @cached_property
@@ -357,7 +358,7 @@ def method_in_words(answer: BaseResult | BaseEstimate) -> str:
 
 def scientific(log10: float) -> str:
     """A probability to four digits, even one that a float cannot hold."""
-    if log10 > -300 or log10 == -math.inf:
+    if not -math.inf < log10 <= -300:
         return f"{10**log10:.4g}" if log10 > -3 or log10 == -math.inf else f"{10**log10:.3e}"
     mantissa, carry = f"{10 ** (log10 % 1):.3e}".split("e")
     return f"{mantissa}e{math.floor(log10) + int(carry)}"
