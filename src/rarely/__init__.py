@@ -26,6 +26,7 @@ _HOMES = {
     "GuidedSplitting": "methods.guided_splitting",
     "Hitting": "events",
     "ImportanceSampling": "methods.importance_sampling",
+    "Joint": "models.inputs.joint",
     "Jump": "models.jump",
     "LastParticle": "methods.last_particle",
     "LearnedGuide": "methods.learned_guide",
@@ -93,6 +94,7 @@ if TYPE_CHECKING:
     from rarely.models.executables.program import Executable as Executable
     from rarely.models.executables.program import Program as Program
     from rarely.models.inputs import Sampler as Sampler
+    from rarely.models.inputs.joint import Joint as Joint
     from rarely.models.inputs.moments import by_moments as by_moments
     from rarely.models.jump import Jump as Jump
     from rarely.models.markov import Markov as Markov

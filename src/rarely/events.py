@@ -11,7 +11,8 @@ from rarely import checks
 from rarely.models import states
 from rarely.models.executables.program import Executable, check_placeholders
 from rarely.models.inputs import NormalSpace, Sampler, space_of
-from rarely.models.inputs.names import Binding, binding_of
+from rarely.models.inputs.names import UNNAMED, Binding, binding_of
+from rarely.models.inputs.optional import is_openturns
 from rarely.models.jump import Jump
 from rarely.models.lattice import rounds_in_sums
 from rarely.models.markov import Markov
@@ -263,10 +264,10 @@ class Static(Event):
 
     Parameters
     ----------
-    inputs : int, list or dict of distributions, multivariate_normal or Sampler
+    inputs : int, list or dict of distributions, Joint, or another law
         The law of the inputs: that many independent standard normals; independent inputs, each with a frozen
-        `scipy.stats` distribution, and in a dict with a name too;
-        a frozen `scipy.stats.multivariate_normal`; or a law of your own.
+        `scipy.stats` distribution, and in a dict with a name too; a `Joint` of correlated inputs; a frozen
+        `scipy.stats.multivariate_normal`; an OpenTURNS distribution, with any copula; or your own `Sampler`.
     score : callable or Executable
         `score(x)` gets the inputs as a 1-d array and returns a number. It must not draw random numbers.
         Where the inputs have names, it has an argument of each name, as in `score(strength, load)`, or else
@@ -313,6 +314,8 @@ class Static(Event):
         # A dict that is edited later must not pass for the one that was read.
         inputs = dict(self.inputs) if isinstance(self.inputs, Mapping) else self.inputs
         binding = Binding(names) if isinstance(self.score, Executable) else binding_of(self.score, names)
+        if is_openturns(self.inputs) and binding.whole and not isinstance(self.score, Executable):
+            binding = UNNAMED  # a function that was written for OpenTURNS goes by position
         vars(self).update(inputs=inputs, _space=space, _binding=binding)
 
     def _lowered(self) -> StaticProblem:

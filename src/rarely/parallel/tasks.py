@@ -14,6 +14,7 @@ from rarely.errors import ModelError
 from rarely.flags import Doubt, gathered_doubts
 from rarely.io.serialization import opened, pack, unpack
 from rarely.models.executables.folders import disown
+from rarely.models.inputs.optional import advice_on
 
 _MOST_BROADCASTS = 8
 _LOOK_EVERY = 0.25  # seconds, for the file that says to stop
@@ -75,7 +76,7 @@ def _own_copy(broadcast: bytes, local: threading.local) -> tuple[Any, list[Any]]
         except Exception as error:
             raise ModelError(
                 f"a worker could not load the model: {type(error).__name__}: {error}. "
-                "It needs the same Python and the same packages as this process."
+                "It needs the same Python and the same packages as this process." + advice_on(error)
             ) from error
     return local.copy
 

@@ -28,8 +28,8 @@ Fields = dict[str, Any]  # the arguments of `Run`, by name
 _MOST_STAGES = 400
 _INEXACT = Doubt(
     "input-tail",
-    "The event lies further out in the tail of an input than SciPy can compute that distribution. Give the "
-    "input as a standard normal, and transform it inside the score.",
+    "The event lies further out in the tail of an input than its distribution or its copula can be computed. "
+    "Give the input as a standard normal, and transform it inside the score.",
 )
 
 

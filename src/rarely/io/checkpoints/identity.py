@@ -33,6 +33,9 @@ from rarely.io.layout import later_arguments, public
 from rarely.libraries import is_library
 from rarely.models.executables.folders import files_in
 from rarely.models.executables.program import Executable, Program
+from rarely.models.inputs.joint import Joint, space_of_joint
+from rarely.models.inputs.openturns_inputs import description_of
+from rarely.models.inputs.optional import is_distribution
 
 VERSION = 2  # of the way in which digests are made; see `first_release_parts` for 1
 CODE = "code:"  # starts a digest that holds for one version of Python only
@@ -113,6 +116,8 @@ class _Traversal:
         if self._is_plain(value):
             self.values.add(part := digest(value))
             return [("", part)]
+        if is_distribution(value) and not self.as_first_release:  # OpenTURNS keeps its numbers out of sight
+            return [("", digest(description_of(value)))]
         if id(value) in self._seen:
             parts = self._seen[id(value)][1]
             if self.as_first_release or len(parts) <= _MOST_REPEATED:
@@ -214,6 +219,8 @@ class _Traversal:
                     members |= self._files(value)
                 if isinstance(value, Static) and (order := lower(value).binding.names):
                     members[".inputs: their order"] = repr(order)  # that of any other dict has no bearing
+                if isinstance(value, Joint):
+                    members[".marginals: their order"] = repr(space_of_joint(value).names)
                 return digest(name, *sorted(later)), members
         return None
 

@@ -146,7 +146,7 @@ def binding_of(score: Callable[..., Any], names: Names | None) -> Binding:
     return Binding(names, False, tuple(map(names.index, leading)) if set(leading) == known else None)
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[object]) -> str:
     """For a message."""
     names = list(names)
     rest = f" and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
