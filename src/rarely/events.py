@@ -307,15 +307,14 @@ class Static(Event):
         self._check_threshold()
         checks.choice("mode", self.mode, MODES)
         space = space_of("inputs", self.inputs)
-        if (names := space.names if isinstance(space, NormalSpace) else None) is None:
-            checks.function("score", self.score, "x")
-        elif isinstance(self.score, Executable):
-            check_placeholders(self.score, names)
+        names = space.names if isinstance(space, NormalSpace) else None
+        if isinstance(self.score, Executable):
+            check_placeholders(self.score, names or ())
+            binding = Binding(names)
+        elif (binding := binding_of(self.score, names)).whole and is_openturns(self.inputs):
+            binding = UNNAMED  # a function that was written for OpenTURNS goes by position
         # A dict that is edited later must not pass for the one that was read.
         inputs = dict(self.inputs) if isinstance(self.inputs, Mapping) else self.inputs
-        binding = Binding(names) if isinstance(self.score, Executable) else binding_of(self.score, names)
-        if is_openturns(self.inputs) and binding.whole and not isinstance(self.score, Executable):
-            binding = UNNAMED  # a function that was written for OpenTURNS goes by position
         vars(self).update(inputs=inputs, _space=space, _binding=binding)
 
     def _lowered(self) -> StaticProblem:

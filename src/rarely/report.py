@@ -11,10 +11,12 @@ from rarely.io.atomic import FilePath, write_atomically
 from rarely.io.results import methods
 from rarely.plots.panels import Panel, panels
 from rarely.problem import Kind
+from rarely.results.input_table import MOST_SHOWN
 from rarely.results.records import (
     Answer,
     BaseEstimate,
     BaseResult,
+    beta_in_words,
     mean_duration,
     method_in_words,
     printed,
@@ -22,6 +24,7 @@ from rarely.results.records import (
 )
 
 _INCHES, _DOTS = (4.8, 3.3), 170
+_MOST_INPUTS = 50  # rows on a page
 _LONGEST_UNFOLDED = 600  # characters of code; a fitted method can have 100,000
 _STYLE = """
 * { box-sizing: border-box }
@@ -62,7 +65,7 @@ def card(answer: BaseResult | BaseEstimate) -> str:
     rows += [('<span style="color: #c8502a">not reliable</span>', escape(text)) for text in answer.warnings]
     cell = 'style="text-align: left; vertical-align: top; white-space: pre-wrap"'
     body = "".join(f"<tr><th {cell}>{key}</th><td {cell}>{text}</td></tr>" for key, text in rows)
-    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>{_inputs(answer)}'
 
 
 def write(answer: BaseResult | BaseEstimate, path: FilePath, title: str | None = None) -> None:
@@ -80,6 +83,7 @@ def page(answer: BaseResult | BaseEstimate, title: str | None = None) -> str:
 {verdict(answer)}
 <dl>{details}</dl>
 </section>
+{_about_inputs(answer)}
 {_plots(answer) if isinstance(answer, BaseResult) else ""}
 <h2>How to repeat it</h2>
 {_repetition(answer)}"""
@@ -107,6 +111,27 @@ def document(title: str, body: str, versions: dict[str, str]) -> str:
 """
 
 
+def _inputs(answer: BaseResult | BaseEstimate, most: int = MOST_SHOWN) -> str:
+    """Those of a static event, as a table; or nothing."""
+    if not isinstance(answer, BaseResult) or (table := record_of(answer).input_table()) is None:
+        return ""
+
+    def row(tag: str, texts: list[str]) -> str:
+        aligned = zip(texts, ("left", "right", "right"), strict=False)
+        return "".join(f'<{tag} style="text-align: {side}">{escape(text)}</{tag}>' for text, side in aligned)
+
+    headings, *rows = table.rows(most)
+    body = "".join(f"<tr>{cells}</tr>" for cells in [row("th", headings), *(row("td", one) for one in rows)])
+    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+
+
+def _about_inputs(answer: BaseResult | BaseEstimate) -> str:
+    if not (table := _inputs(answer, _MOST_INPUTS)):
+        return ""
+    key = "Each input's share in the event: + where it is high in failures, and - where it is low."
+    return f'<h2>Inputs</h2>\n<div class="answer table"><p class="quiet">{key}</p>{table}</div>'
+
+
 def _headline(answer: BaseResult | BaseEstimate) -> tuple[str, str, str]:
     """What was estimated, as HTML; then its value and its interval, as text."""
     if isinstance(answer, BaseResult):
@@ -127,6 +152,8 @@ def _details(answer: BaseResult | BaseEstimate) -> list[tuple[str, str]]:
     if isinstance(answer, BaseResult) and record_of(answer).kind is Kind.HITTING and answer.log10 > -math.inf:
         _, value, interval = _headline(duration := mean_duration(answer))
         rows.append(("mean duration", f"{value} ({interval}){'' if duration.reliable else ', not reliable'}"))
+    if isinstance(answer, BaseResult) and record_of(answer).kind is Kind.STATIC:
+        rows.append(("beta", beta_in_words(answer)))
     if answer.account or answer.method is not None:
         rows.append(("method", method_in_words(answer)))
     if answer.seed is not None:

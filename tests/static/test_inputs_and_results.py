@@ -23,6 +23,7 @@ from rarely import (
     gallery,
 )
 from rarely.backends.static import StaticBackend
+from rarely.events import lower
 
 Q = stats.norm.sf
 COVARIANCE = np.array([[4.0, 1.0], [1.0, 1.0]])
@@ -177,7 +178,7 @@ def test_threads_and_paths_leave_the_bits_alone(method):
 @every_mode
 def test_backends_can_be_sent_away(mode):
     backend = StaticBackend(
-        Static(Sampler(two_exponentials, their_density, redraw_one), total, above=1, mode=mode)
+        lower(Static(Sampler(two_exponentials, their_density, redraw_one), total, above=1, mode=mode))
     )
     twin, key = cloudpickle.loads(cloudpickle.dumps(backend)), np.array([3, 4], np.uint64)
     x = twin.space.draws(5, key)

@@ -157,6 +157,7 @@ def test_shapes_are_fitted_without_a_shift_and_kept_where_given():
         (("norm", 1, 0), "std must be positive"),
         (("t", 1, 1), "do not single out"),
         (("truncnorm", 1, 1), "do not single out"),
+        (("triang", 1, 1), "do not single out"),
         (("cauchy", 1, 1), "no finite mean"),
         (("beta", 5, 1), "no beta law"),
         (("lomax", 1, 0.5), "no lomax law"),

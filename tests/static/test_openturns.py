@@ -112,6 +112,7 @@ def test_a_description_gives_names_and_one_argument_stays_an_array(ot):
     for score in lambda S, R: R - S, lambda x: x[:, 0] - x[:, 1]:
         result = rarely.estimate(rarely.Static(joint, score, below=0, mode="vectorized"), seed=1)
         assert_right(result, stats.norm.sf(25 / math.sqrt(13)), resolves=0.11)
+        assert result.design_point == pytest.approx(dict.fromkeys("RS", 45 - 75 / 13))
 
 
 def test_a_checkpoint_knows_every_digit_of_the_copula(ot, tmp_path):
@@ -132,6 +133,8 @@ def test_what_cannot_be_mapped_is_refused(ot):
         space_of("inputs", {"a": ot.Normal(2)})
     with pytest.raises(TypeError, match="not an OpenTURNS RandomVector"):
         space_of("inputs", ot.RandomVector(ot.Normal(2)))
+    with pytest.raises(TypeError, match=r"lambda x: model\(x\)\[0\]"):
+        rarely.Static(ot.Normal(2), ot.SymbolicFunction(["a", "b"], ["a + b"]), above=5)
 
 
 def test_a_missing_package_says_what_to_install(ot, monkeypatch):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +22,7 @@ from rarely.problem import StaticProblem
 
 _FIXED_KEY = np.array([1, 2], np.uint64)
 _NO_HALT = np.zeros(1, np.int64)
+_MOST_RANKED = 1000  # of a batch
 
 
 class StaticBackend(Backend):
@@ -57,6 +59,8 @@ class StaticBackend(Backend):
 
 class Sampled:
     """A `Sampler` brought to life. It has no normal space, so its particles are in the user's units."""
+
+    is_independent = True  # in that no copula of ours ties the inputs
 
     def __init__(self, sampler: Sampler, mode: str) -> None:
         self.example = PythonCalls("sample", sampler.sample).draws(16, _FIXED_KEY)[0]
@@ -96,6 +100,17 @@ class Sampled:
             error = ValueError("it returned -inf for inputs that sample can draw")
             raise model_error("log_density", error, x[logs.argmin()]) from error
         return logs
+
+    def ranks(self, x: np.ndarray) -> np.ndarray:
+        """Lower for a likelier particle, and infinite where that is not known.
+
+        The estimate may not need the density, so this neither costs much nor fails.
+        """
+        ranks = np.full(len(x), math.inf)
+        if "log_density" in self.calls:
+            with suppress(ModelError):
+                ranks[:_MOST_RANKED] = -self.log_densities(x[:_MOST_RANKED])
+        return ranks
 
     def units(self, x: np.ndarray) -> np.ndarray:
         return x

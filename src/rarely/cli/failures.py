@@ -8,6 +8,7 @@ from pathlib import Path
 
 import rarely
 from rarely.errors import ModelError
+from rarely.models.inputs.optional import advice_on
 from rarely.parallel.tasks import WorkerTraceback
 
 _FORESEEN = (ValueError, TypeError, OSError, ModelError, MemoryError)
@@ -25,7 +26,7 @@ def explained(error: Exception) -> str:
     if not frames and not isinstance(error, _FORESEEN):  # our own fault: a report of it needs every frame
         return "".join(traceback.format_exception(error)).rstrip()
     named = (frames and not isinstance(error, ModelError)) or not str(error)
-    message = f"rarely: error: {type(error).__name__ + ': ' if named else ''}{error}"
+    message = f"rarely: error: {type(error).__name__ + ': ' if named else ''}{error}{advice_on(error)}"
     if not frames:
         hint = '. Compiled code leaves no traceback: mode="python" shows the line.'
         return message + hint * (_is_from_compiled_code(error) and 'mode="python"' not in message)

@@ -31,15 +31,26 @@ def members_of_problem(problem: rarely.gallery.Problem) -> dict[str, object]:
 def _of_result(result: rarely.Result) -> dict[str, object]:
     duration, paths = _if_any(result, "duration"), _if_any(result, "paths")
     return {
-        **_named(result, "event probability log10 relative_error"),
+        **_named(result, "event probability log10 beta relative_error"),
         "interval": result.interval(),
         "log10_interval": result.log10_interval(),
         **_named(result, "reliable warnings runs mode"),
         "flags": sorted(result.flags),
         **_cost(result),
         "duration": duration and _of_estimate(duration),
-        "importance": _if_any(result, "importance"),
+        **_of_inputs(result),
         "paths": paths and [_named(path, "weight times scores states") for path in paths],
+    }
+
+
+def _of_inputs(result: rarely.Result) -> dict[str, object]:
+    """Objects where the inputs have names, and else lists."""
+    importance = _if_any(result, "importance")
+    signs = None if importance is None else importance.signs
+    return {
+        "importance": dict(importance) if isinstance(signs, dict) else importance,
+        "importance_signs": signs,
+        "design_point": _if_any(result, "design_point"),
     }
 
 

@@ -19,6 +19,7 @@ from rarely.methods.method import Method, overrides_of, prepare
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.parallel.scheduler import Scheduler
 from rarely.problem import Kind
+from rarely.results.design_point import inputs_of
 from rarely.results.diagnostics import doubts, has_no_upper_limit
 from rarely.results.intervals import Precision
 from rarely.results.pooling import Batch, Pool
@@ -140,6 +141,7 @@ class Study:
             ),
             paths=pool.paths() if self.paths else None,
             means=pool.means,
+            **inputs_of(problem, pool, precision.log_value),
             shares=pool.shares(),
         )
         return Result(

@@ -41,7 +41,9 @@ _PATHS = Panel(
 )
 _SAMPLES = Panel(inputs.samples, "Failing samples", "Inputs given the event, in those that matter most.")
 _IMPORTANCE = Panel(
-    inputs.importance, "Which inputs matter", "How far failure takes each input from its usual law."
+    inputs.importance,
+    "Which inputs matter",
+    "How far failure takes each input from its usual law: to the left if it is low, to the right if high.",
 )
 _CONVERGENCE = Panel(
     diagnostics.convergence,

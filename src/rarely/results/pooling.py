@@ -17,6 +17,7 @@ from scipy import special
 from rarely.results import paths
 from rarely.results.curves import Law
 from rarely.results.intervals import Precision
+from rarely.results.likeliest import NO_SAMPLES, merged
 from rarely.results.pareto import ParetoTail, fitted_tail, largest_of
 from rarely.results.run import STAGE, Run
 from rarely.results.sketch import Outcomes, Sketch
@@ -59,6 +60,7 @@ class Pool:
         self._log_total = -math.inf
         self._summands, self._log_largest = 0, np.empty(0)
         self.means: dict[str, np.ndarray] = {}
+        self.likeliest = NO_SAMPLES
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -83,10 +85,11 @@ class Pool:
             self._log_total = float(np.logaddexp(self._log_total, run.log_probability))
             share = math.exp(run.log_probability - self._log_total)
             self.means = {
-                key: (1 - share) * self.means.get(key, 0) + share * run.means[key] for key in run.means
+                key: (1 - share) * self.means.get(key, mean) + share * mean for key, mean in run.means.items()
             }
+        self.likeliest = merged(self.likeliest, run.likeliest)
         if len(self) < MANY_RUNS:
-            self.first.append(run)
+            self.first.append(replace(run, likeliest=NO_SAMPLES))
             return
         if len(self) == MANY_RUNS:
             for earlier, kept in enumerate(self.first):

@@ -18,9 +18,13 @@ from numpy.typing import ArrayLike
 
 from rarely import checks
 from rarely.flags import flags_of
+from rarely.models.inputs.names import Names
 from rarely.problem import Kind
 from rarely.results.curves import CombinedLaw, Law, ScoreLaw
+from rarely.results.design_point import DesignPoint, Search, reliability_index
 from rarely.results.diagnostics import doubts_of_a_mean
+from rarely.results.importance import Importance, by_name
+from rarely.results.input_table import InputTable
 from rarely.results.intervals import REACHES, Precision, log_margins, quantile_of_t
 from rarely.results.paths import Path, entries, lineage_of
 from rarely.results.variance import GROUPS, Values, clustered_mean
@@ -58,12 +62,29 @@ class ResultRecord:
     make_law: Callable[[], Law] | None  # it can cost a third of a cheap run, so it waits to be needed
     paths: tuple[Path, ...] | None  # None if none were asked for
     means: dict[str, np.ndarray] = field(default_factory=dict)
+    names: Names | None = None  # of a static event's inputs
+    make_design_point: Search = field(default_factory=Search)
     shares: np.ndarray | None = None  # see Pool.shares; files do not keep them
     versions: dict[str, str] = field(default_factory=_versions)
 
     @cached_property
     def law(self) -> Law | None:
         return None if self.make_law is None else self.make_law()
+
+    @property
+    def design_point(self) -> DesignPoint | None:
+        return self.make_design_point()
+
+    def check_has_inputs(self, wanted: str) -> None:
+        if self.kind is not Kind.STATIC:
+            raise ValueError(f"a {self.kind.value} event has no inputs, and so no {wanted}")
+        if "shift" not in self.means:
+            raise ValueError(f"there is no {wanted}, because the event was never reached")
+
+    def input_table(self) -> InputTable | None:
+        if self.kind is not Kind.STATIC or "shift" not in self.means:
+            return None
+        return InputTable.of(self.means, self.names, self.design_point)
 
     def known_law(self) -> Law:
         if self.law is None:
@@ -178,6 +199,14 @@ class BaseResult(Answer):
         return self._record.precision.log_value / math.log(10)
 
     @property
+    def beta(self) -> float:
+        """The reliability index: how far out a standard normal has this tail `probability`.
+
+        It comes from the estimate, so for a curved boundary it is not FORM's distance to the design point.
+        """
+        return reliability_index(self._record.precision.log_value)
+
+    @property
     def relative_error(self) -> float:
         """The standard error over the estimate; infinite if the estimate is 0."""
         return math.sqrt(self._record.precision.variance)
@@ -232,21 +261,37 @@ class BaseResult(Answer):
         return self._record.paths
 
     @property
-    def importance(self) -> np.ndarray:
+    def importance(self) -> Importance:
         """For a `Static` event, each input's share in bringing it about. The shares sum to 1.
 
         An input, mapped to a standard normal, counts by the square of its mean given the event, plus the
         change in its variance. For a linear score, that gives the squared direction cosines of the
         first-order reliability method (FORM).
+
+        It is an array. Where the inputs have names, `importance["load"]` and `dict(importance)` work too.
+        `importance.signs` has 1 for an input that is high in failures, -1 for one that is low, and 0 for one
+        that leans to neither side.
         """
-        kind, means = self._record.kind, self._record.means
-        if kind is not Kind.STATIC:
-            raise ValueError(f"a {kind.value} event has no inputs, and so no importance")
-        if "shift" not in means:
-            raise ValueError("there is no importance, because the event was never reached")
-        squared_shift = means["shift"] ** 2
-        changes = np.nan_to_num(squared_shift + abs(means["square"] - squared_shift - 1))
-        return changes / changes.sum() if changes.any() else np.full(len(changes), 1 / len(changes))
+        self._record.check_has_inputs("importance")
+        return Importance.of(self._record.means, self._record.names)
+
+    @property
+    def design_point(self) -> Any:
+        """For a `Static` event, the likeliest failing input: a dict if the inputs have names, else an array.
+
+        It is in the inputs' own units. As in FORM, the likeliest is that nearest the origin of standard
+        normal space. It is fitted to the samples of the runs, at no further calls, so its score is near the
+        threshold but may lie on either side. Where nothing fits, it is the likeliest failing sample, and the
+        printed result says so.
+        """
+        record = self._record
+        record.check_has_inputs("design point")
+        if (found := record.design_point) is None:
+            raise ValueError(
+                "this result has no design point: its inputs are a Sampler with no log_density, or its runs "
+                "were made by a release that kept none"
+            )
+        return by_name(found.values, record.names)
 
     def ancestry(self, levels: ArrayLike) -> np.ndarray:
         """The ancestral tree of `paths`: which of them are still copies of one particle at each level.
@@ -275,12 +320,15 @@ class BaseResult(Answer):
             ("event", self.event),
             ("probability", value),
             ("95% interval", f"{low} to {high}{error}"),
+            *[("beta", beta_in_words(self))] * (self._record.kind is Kind.STATIC),
             ("method", method_in_words(self)),
             ("cost", f"{self.calls:,} calls in {self.seconds:.3g} s ({runs}, {self.mode}, seed {self.seed})"),
             *(("NOT RELIABLE", warning) for warning in self.warnings),
         ]
         wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent=" " * 14)
-        return "\n".join(wrapper.fill(f"{name:<14}{text}") for name, text in rows)
+        lines = [wrapper.fill(f"{name:<14}{text}") for name, text in rows]
+        table = self._record.input_table()
+        return "\n".join(lines if table is None else [*lines, "", str(table)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -349,6 +397,11 @@ def printed(answer: BaseResult | BaseEstimate) -> list[str]:
         else f"{value:.{digits}g}"
         for value in (answer.value, *answer.interval())
     ]
+
+
+def beta_in_words(result: BaseResult) -> str:
+    high, low = map(reliability_index, result._record.precision.log_interval(0.95))
+    return f"{result.beta:.3f} ({low:.3f} to {high:.3f})"
 
 
 def method_in_words(answer: BaseResult | BaseEstimate) -> str:

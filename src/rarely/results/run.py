@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rarely.results.likeliest import NO_SAMPLES
 from rarely.results.paths import Candidate
 from rarely.results.sketch import Outcomes
 
@@ -34,6 +35,7 @@ class Run:
     stages: np.ndarray
     notes: tuple[str, ...]
     means: dict[str, np.ndarray] = field(default_factory=dict)
+    likeliest: np.ndarray = field(default_factory=NO_SAMPLES.copy)  # of a static event: see `likeliest`
     # The independent weights that the estimate sums, of hits or else of groups: see `pareto`.
     summands: int = 0
     log_largest: np.ndarray = field(default_factory=lambda: np.empty(0))

@@ -13,7 +13,9 @@ import numpy as np
 
 from rarely import jit
 from rarely.backends.particles import Particles
+from rarely.backends.static import Sampled
 from rarely.flags import Doubt
+from rarely.results.likeliest import Likeliest
 from rarely.results.pareto import largest_of
 from rarely.results.paths import Candidate, Path
 from rarely.results.run import SMALL_EFFECTIVE_SIZE, STAGE, Run
@@ -268,29 +270,42 @@ class ConditionalMeans(Observer):
 
 
 class InputMoments(ConditionalMeans):
-    """The first two moments of the standardised inputs of a static event, given the event."""
+    """The first two moments of the standardised inputs of a static event, given the event.
 
-    def __init__(self, engine: StaticEngine) -> None:
+    If they are `wanted`, it also keeps the samples from which the design point is found.
+    """
+
+    def __init__(self, engine: StaticEngine, wanted: bool) -> None:
         super().__init__()
         self.in_units = False  # are states the inputs in the user's units, and not the engine's states?
         self._space, self._rng, self._inexact = engine.backend.space, engine.rng, False
+        self._wanted, self._likeliest = wanted, Likeliest(self._space.dimension, engine.problem.target)
 
     def inputs(self, states: np.ndarray) -> np.ndarray:
         return states if self.in_units else self._space.units(states)
 
     def values(self, hits: Population) -> dict[str, np.ndarray]:
-        states, log_weights = hits.particles.states, hits.log_weights
+        states, log_weights, space = hits.particles.states, hits.log_weights, self._space
         if self.in_units:
-            standardised = self._space.standardised_units(states, self._rng)
+            y = space.standardised_units(states, self._rng)
+            states = states if isinstance(space, Sampled) else space.decorrelated(y)
         else:
-            standardised = self._space.standardised(states)
-            self._inexact = self._inexact or self._space.is_inexact(
-                states[log_weights >= log_weights.max() - 5]
-            )
-        return {"shift": standardised, "square": standardised * standardised}
+            y = space.standardised(states)
+        if not (self.in_units and space.is_independent):  # those weights come from the densities alone
+            self._inexact = self._inexact or space.is_inexact(states[log_weights >= log_weights.max() - 5])
+        if self._wanted:
+            self._likeliest.add_failing(states, hits.particles.score, space.ranks(states))
+        moments = {"shift": y, "square": y * y, "signed_square": y * np.abs(y)}
+        return moments if space.is_independent else moments | {"normal": states}
+
+    def scored(self, states: np.ndarray, scores: np.ndarray) -> None:
+        """These particles have ended, in the event or not."""
+        if self._wanted and not self.in_units and not isinstance(self._space, Sampled):
+            self._likeliest.add_safe(states, scores)
 
     def record(self, fields: Fields) -> None:
         super().record(fields)
+        fields["likeliest"] = self._likeliest.table
         fields["notes"] += (_INEXACT,) * self._inexact
 
 
@@ -305,7 +320,7 @@ class Observers:
         self.stages = Stages(engine, curves and engine.detailed)
         self._engine, self._all = engine, [self.probability, Durations(), self.tail, self.stages, *others]
         if isinstance(engine, StaticEngine):
-            self.moments = InputMoments(engine)
+            self.moments = InputMoments(engine, curves)
             self.paths = Paths(engine, self.moments.inputs)
             self._all += [self.moments, self.paths]
         else:
@@ -344,6 +359,7 @@ class Observers:
         """The same for a static event, whose particles are no more than states and their scores."""
         log_weights = np.full(len(scores), log_weights)
         self.tail.add(scores, log_weights, eves)
+        self.moments.scored(states, scores)
         if len(hits := np.flatnonzero(scores >= self._engine.problem.target)):
             particles = Particles.scored(states.take(hits, 0), scores[hits])
             self.hit(Population(particles, log_weights[hits], eves[hits]))

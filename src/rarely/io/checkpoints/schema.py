@@ -64,7 +64,7 @@ PILOT = Layout(
 RUN_NUMBERS = ("log_probability", "variance", "freedom", "concentration", "fourths", "log_ceiling", "calls")
 POOL = Layout(
     Pool,
-    {"caution", "foreseen", "doublings", "summands", "log_largest"},
+    {"caution", "foreseen", "doublings", "summands", "log_largest", "likeliest"},
     target=("target", float),
     wanted_paths=("wanted_paths", int),
     caution=("caution", float),
@@ -85,10 +85,11 @@ POOL = Layout(
     _summands=("summands", int),
     _log_largest=("log_largest", ndarray),
     means=("means", dict[str, ndarray]),
+    likeliest=("likeliest", ndarray),
 )
 RUN = Layout(
     Run,
-    {"summands", "log_largest"},
+    {"summands", "log_largest", "likeliest"},
     log_probability=("log_probability", float),
     variance=("variance", float),
     degrees_of_freedom=("freedom", float),
@@ -110,6 +111,7 @@ RUN = Layout(
     stages=("stages", ndarray),
     notes=("notes", list[str]),
     means=("means", dict[str, ndarray]),
+    likeliest=("likeliest", ndarray),
     summands=("summands", int),
     log_largest=("log_largest", ndarray),
 )

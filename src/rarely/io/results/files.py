@@ -14,6 +14,7 @@ from rarely.io.results.netcdf import Contents
 from rarely.io.results.states import add_states, read_states
 from rarely.problem import Kind
 from rarely.results.curves import BaseCurve, Law, columns_of
+from rarely.results.design_point import DesignPoint, Search
 from rarely.results.paths import Path, lineage_of
 from rarely.results.records import BaseEstimate, BaseResult, EstimateRecord, ResultRecord, record_of
 from rarely.results.run import STAGE
@@ -88,6 +89,7 @@ def _add_result(contents: Contents, result: BaseResult) -> None:
     _add_fields(contents, "precision/", schema.PRECISION.stored(record.precision))
     for name, mean in record.means.items():
         contents.add(f"means/{name}", mean)
+    _add_inputs(contents, result)
     if record.law is not None:
         _add_fields(contents, "law/", schema.LAW.stored(record.law))
         _add_fields(contents, "sketch/", schema.SKETCH.stored(record.law.sketch))
@@ -114,10 +116,33 @@ def _read_result(contents: Contents, common: dict[str, Any]) -> BaseResult:
         make_law=make_law,
         paths=_read_paths(contents) if "path_length" in contents.arrays else None,
         means=contents.under("means/"),
+        **_read_inputs(contents),
         versions=json.loads(texts["versions"]),
     )
     table = np.asarray(np.rec.fromarrays([stages[name] for name in schema.STAGES], STAGE))
     return BaseResult(event=texts["event"], mode=texts["mode"], stages=table, _record=record, **common)
+
+
+def _add_inputs(contents: Contents, result: BaseResult) -> None:
+    record = record_of(result)
+    contents.add("beta", result.beta, meaning="the reliability index")
+    if record.names is not None:
+        contents.texts["input_names"] = json.dumps(record.names)
+    if (table := record.input_table()) is None:
+        return
+    contents.add("importance", table.shares, "input", "each input's share in the event")
+    contents.add("importance_sign", table.signs.astype(np.int8), "input", "1 if high in the event, -1 if low")
+    if table.point is not None:
+        contents.add("design_point", table.point.values, "input", "the likeliest failing input")
+        contents.add("design_point_is_sample", np.int8(table.point.is_sample))
+
+
+def _read_inputs(contents: Contents) -> dict[str, Any]:
+    """Files of the first release have none of this."""
+    names, found = json.loads(contents.texts.get("input_names", "null")), None
+    if "design_point" in contents.arrays:
+        found = DesignPoint(contents["design_point"], bool(contents["design_point_is_sample"]))
+    return {"names": None if names is None else tuple(names), "make_design_point": Search(lambda: found)}
 
 
 def _add_paths(contents: Contents, paths: Sequence[Path]) -> None:

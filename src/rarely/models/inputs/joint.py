@@ -79,6 +79,10 @@ class Joint:
             marginals=laws, correlation=wanted, _space=Dependent(marginals, copulas.Normal(normal))
         )
 
+    def __repr__(self) -> str:
+        inputs = listed(names) if (names := self._space.names) else f"{self._space.dimension:,} inputs"
+        return f"Joint({inputs}, kind={self.kind!r})"
+
 
 def space_of_joint(joint: Joint) -> Dependent:
     return joint._space

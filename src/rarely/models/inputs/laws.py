@@ -50,7 +50,10 @@ def read(name: str, distribution: Any) -> tuple[Law | None, float, float]:
         raise TypeError(f"{name} is not frozen: call {distribution.__name__} with its parameters")
     if hasattr(distribution, "logccdf"):
         return _modern(name, distribution)
-    raise TypeError(f"{name} must be a frozen scipy.stats distribution of one variable, not {distribution!r}")
+    advice = ". A constant is no input: keep it in the score" * isinstance(distribution, int | float)
+    raise TypeError(
+        f"{name} must be a frozen scipy.stats distribution of one variable, not {distribution!r}{advice}"
+    )
 
 
 def _classic(name: str, given: object, frozen: Any) -> tuple[Law | None, float, float]:

@@ -14,6 +14,7 @@ _USUAL_NAMES = {
     "normal": "norm", "weibull": "weibull_min",
 }  # fmt: skip
 _SHAPES = 2.0 ** np.arange(20, -10.5, -0.5)  # falling: at small shapes, moments may not exist
+_LEAST_VARIATION = 1e-100  # its square must be a float
 _MATCHED = 1e-6  # relative; SciPy's own variance is no better where the spread is tiny
 
 
@@ -99,7 +100,7 @@ def _beta(mean: float, std: float) -> Any:
 def _shaped(family: Any, mean: float, std: float) -> Any:
     """With no shift, the coefficient of variation depends on the shape alone."""
     low, high = family.support(1.5) if family.numargs == 1 else (-1, 1)
-    if low < 0 < high:
+    if not (low >= 0 or high <= 0):  # NaN, where the shape is bounded
         raise ValueError(
             f"a mean and a standard deviation do not single out one {family.name} law. Give its shape too, "
             f"as in by_moments(stats.{family.name}({family.shapes}), mean, std)"
@@ -107,7 +108,8 @@ def _shaped(family: Any, mean: float, std: float) -> Any:
     if (mean <= 0) if high > 0 else (mean >= 0):
         sign = "positive" if high > 0 else "negative"
         raise ValueError(f"a {family.name} law is {sign}, so mean must be {sign} too, not {mean:g}")
-    variation = std / abs(mean)
+    if not _LEAST_VARIATION < (variation := std / abs(mean)) < 1 / _LEAST_VARIATION:
+        raise ValueError(f"std / mean must lie between 1e-100 and 1e100, not {variation:g}")
     if family.name == "lognorm":
         return family(math.sqrt(math.log1p(variation**2)), scale=mean / math.hypot(1, variation))
     if family.name == "gamma":

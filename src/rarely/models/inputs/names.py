@@ -9,6 +9,9 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
+from rarely import checks
+from rarely.models.inputs.optional import is_openturns
+
 Names = tuple[str, ...]
 _Parameter = inspect.Parameter
 _MOST_LISTED = 12
@@ -116,7 +119,10 @@ def checked_names(name: str, given: Iterable[object]) -> Names:
 
 def binding_of(score: Callable[..., Any], names: Names | None) -> Binding:
     """Read from the score's signature. One that fits the names in neither way is refused."""
+    if is_openturns(score):
+        raise TypeError("score must return a number: give an OpenTURNS function as lambda x: model(x)[0]")
     if names is None:
+        _check_takes_a_vector(score)
         return UNNAMED
     if not callable(score):
         raise TypeError(f"score must be a function of the inputs {listed(names)}, not {score!r}")
@@ -144,6 +150,14 @@ def binding_of(score: Callable[..., Any], names: Names | None) -> Binding:
         )
     leading = [one.name for one in every[: len(names)] if one.kind <= _Parameter.POSITIONAL_OR_KEYWORD]
     return Binding(names, False, tuple(map(names.index, leading)) if set(leading) == known else None)
+
+
+def _check_takes_a_vector(score: Callable[..., Any]) -> None:
+    try:
+        checks.function("score", score, "x")
+    except TypeError as error:
+        advice = ". For an argument an input, give the inputs names, in a dict" * callable(score)
+        raise TypeError(f"{error}{advice}") from None
 
 
 def listed(names: Iterable[object]) -> str:

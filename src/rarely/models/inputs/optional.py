@@ -15,9 +15,9 @@ def is_distribution(value: object) -> bool:
 
 
 def advice_on(error: BaseException) -> str:
-    """A further sentence for a message, if this error comes from the want of OpenTURNS."""
+    """The end of a message, if this error comes from the want of OpenTURNS."""
     is_missing = isinstance(error, ImportError) and str(error.name).partition(".")[0] == "openturns"
-    return f" OpenTURNS is optional, and comes with: {_INSTALL}" * is_missing
+    return f" (OpenTURNS is optional, and comes with: {_INSTALL})" * is_missing
 
 
 def implementation(name: str, distribution: Any) -> Any:
@@ -25,9 +25,7 @@ def implementation(name: str, distribution: Any) -> Any:
     try:
         import openturns
     except ImportError as error:
-        raise ImportError(
-            f"{name} needs OpenTURNS, which comes with: {_INSTALL}", name="openturns"
-        ) from error
+        raise ImportError(f"{name} needs OpenTURNS, which comes with: {_INSTALL}") from error
     if not is_distribution(distribution):
         raise TypeError(f"{name} must be a distribution, not an OpenTURNS {type(distribution).__name__}")
     found = (copy := openturns.Distribution(distribution)).getImplementation()

@@ -42,6 +42,10 @@ class NormalSpace:
     def standardised_units(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return x
 
+    def ranks(self, z: np.ndarray) -> np.ndarray:
+        """Lower for a likelier particle."""
+        return np.einsum("ij,ij->i", z, z)
+
     def decorrelated(self, y: np.ndarray) -> np.ndarray:
         """The inverse of `standardised`."""
         return y
