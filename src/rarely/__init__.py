@@ -46,13 +46,17 @@ _HOMES = {
     "Static": "events",
     "SteadyState": "events",
     "by_moments": "models.inputs.moments",
+    "Sweep": "parametric",
+    "calibrate": "estimators.parameters.calibrate",
     "combine": "answers",
     "estimate": "estimators.estimate",
-    "load": "answers",
+    "load": "loading",
     "mean_time": "estimators.mean_time",
     "plan": "theory.design",
     "quantile": "estimators.quantile",
+    "sensitivity": "estimators.parameters.sensitivity",
     "step_bias": "estimators.step_bias",
+    "sweep": "estimators.parameters.sweep",
 }
 _MODULES = ("gallery", "plots", "theory")
 __all__ = [*_HOMES, *_MODULES]
@@ -65,18 +69,21 @@ if TYPE_CHECKING:
     from rarely.answers import Estimate as Estimate
     from rarely.answers import Result as Result
     from rarely.answers import combine as combine
-    from rarely.answers import load as load
     from rarely.errors import ModelError as ModelError
     from rarely.errors import ReliabilityWarning as ReliabilityWarning
     from rarely.errors import SlowModeNotice as SlowModeNotice
     from rarely.estimators.estimate import estimate as estimate
     from rarely.estimators.mean_time import mean_time as mean_time
+    from rarely.estimators.parameters.calibrate import calibrate as calibrate
+    from rarely.estimators.parameters.sensitivity import sensitivity as sensitivity
+    from rarely.estimators.parameters.sweep import sweep as sweep
     from rarely.estimators.quantile import quantile as quantile
     from rarely.estimators.step_bias import step_bias as step_bias
     from rarely.events import Endpoint as Endpoint
     from rarely.events import Hitting as Hitting
     from rarely.events import Static as Static
     from rarely.events import SteadyState as SteadyState
+    from rarely.loading import load as load
     from rarely.methods.adaptive_splitting import AdaptiveSplitting as AdaptiveSplitting
     from rarely.methods.fixed_effort import FixedEffort as FixedEffort
     from rarely.methods.fixed_splitting import FixedSplitting as FixedSplitting
@@ -98,6 +105,7 @@ if TYPE_CHECKING:
     from rarely.models.inputs.moments import by_moments as by_moments
     from rarely.models.jump import Jump as Jump
     from rarely.models.markov import Markov as Markov
+    from rarely.parametric import Sweep as Sweep
     from rarely.results.paths import Path as Path
     from rarely.theory.design import Plan as Plan
     from rarely.theory.design import plan as plan

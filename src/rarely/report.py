@@ -74,20 +74,24 @@ def write(answer: BaseResult | BaseEstimate, path: FilePath, title: str | None =
 
 def page(answer: BaseResult | BaseEstimate, title: str | None = None) -> str:
     subject = answer.event if isinstance(answer, BaseResult) else answer.description or "An estimate"
-    name, value, interval = _headline(answer)
-    details = "".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in _details(answer))
-    body = f"""<section class="answer">
-<p class="quiet">{name}</p>
-<p class="number{" long" * (len(value) > 16)}">{escape(value)}</p>
-<p class="interval">95% interval <span>{escape(interval)}</span></p>
-{verdict(answer)}
-<dl>{details}</dl>
-</section>
+    body = f"""{summary(answer)}
 {_about_inputs(answer)}
 {_plots(answer) if isinstance(answer, BaseResult) else ""}
 <h2>How to repeat it</h2>
 {_repetition(answer)}"""
     return document(subject if title is None else str(title), body, record_of(answer).versions)
+
+
+def summary(answer: BaseResult | BaseEstimate) -> str:
+    name, value, interval = _headline(answer)
+    details = "".join(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in _details(answer))
+    return f"""<section class="answer">
+<p class="quiet">{name}</p>
+<p class="number{" long" * (len(value) > 16)}">{escape(value)}</p>
+<p class="interval">95% interval <span>{escape(interval)}</span></p>
+{verdict(answer)}
+<dl>{details}</dl>
+</section>"""
 
 
 def document(title: str, body: str, versions: dict[str, str]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import rarely
+from rarely.cli import parameters
 
 SOUND, ERROR, USAGE, UNRELIABLE, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -13,6 +14,15 @@ _EXAMPLES = {
         "rarely run study.py --rtol 0.02 --seed 1",
         "rarely run study.py --paths 200 --out result.nc",
         "rarely run study.py --workers 8 --checkpoint study.checkpoint --json",
+    ],
+    "sweep": [
+        "rarely sweep study.py load=0.5,0.7,0.9 size=10:40:7 --out sweep.nc",
+        "rarely sweep study.py size=10:20 --checkpoint study.checkpoint --json",
+    ],
+    "sensitivity": ["rarely sensitivity study.py load=0.7 size=30 --rtol 0.1"],
+    "calibrate": [
+        "rarely calibrate study.py 1e-9 size=10:200",
+        "rarely calibrate study.py 1e-9 load=0.1:0.9",
     ],
     "show": ["rarely show result.nc", "rarely show result.nc --json"],
     "report": ['rarely report result.nc --out report.html --title "Buffer overflow"'],
@@ -28,6 +38,14 @@ a study file:
 
   event = rarely.Hitting(rarely.Markov(step, start=1.0), above=12.0, before=0.0)
 """
+_MAKE = """
+a study file:
+  import rarely
+
+  def make(load=0.7, size=30):
+      queue = rarely.Jump(lambda n: (load, 1.0), moves=[1, -1], start=1)
+      return rarely.Hitting(queue, above=size, before=0)
+"""
 _CODES = f"""
 exit codes:
   {SOUND} a sound result, {UNRELIABLE} a result that is not reliable, {ERROR} an error, {USAGE} a wrong flag
@@ -37,6 +55,18 @@ exit codes:
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """`NAME=VALUES` may follow a flag, where argparse would take a list that it has found empty."""
+        options, rest = super().parse_known_args(args, namespace)
+        for action in self._actions:
+            if action.dest == "named" and callable(action.type):
+                try:
+                    options.named = [*options.named, *(action.type(word) for word in rest if word[:1] != "-")]
+                except argparse.ArgumentTypeError as error:
+                    self.error(str(error))
+                rest = [word for word in rest if word[:1] == "-"]
+        return options, rest
 
     def error(self, message: str) -> NoReturn:
         self.exit(USAGE, f"rarely: error: {message} (see {self.prog} --help)\n")
@@ -58,6 +88,25 @@ def parser() -> argparse.ArgumentParser:
     run = command("run", "estimate the event that a Python file defines", _STUDY + _CODES)
     run.add_argument("study", metavar="STUDY.py", help="defines `event`, and may define `method`")
     _add_work(run)
+
+    sweep = command("sweep", "estimate an event on a grid of its parameters", _MAKE + _CODES)
+    sensitivity = command("sensitivity", "find d ln P / d value for some parameters", _MAKE + _CODES)
+    calibrate = command("calibrate", "find the value that gives a probability", _MAKE + _CODES)
+    for one in (sweep, sensitivity, calibrate):
+        one.add_argument("study", metavar="STUDY.py", help="defines `make`, and may define `method`")
+        _add_work(one, has_paths=one is sweep)
+    sweep.add_argument(
+        "named", nargs="*", type=parameters.listed, metavar="NAME=VALUES",
+        help="A,B,C; A:B:N for N evenly spaced; A:B for each whole number (default: the file's `values`)",
+    )  # fmt: skip
+    sensitivity.add_argument(
+        "named", nargs="*", type=parameters.single, metavar="NAME=VALUE", help="(default: the file's `at`)"
+    )
+    calibrate.add_argument("probability", type=_fraction, metavar="PROBABILITY", help="that which is wanted")
+    calibrate.add_argument(
+        "named", nargs="*", type=parameters.bounded, metavar="NAME=LOW:HIGH",
+        help="whole bounds ask for a whole number (default: the file's `between`)",
+    )  # fmt: skip
 
     show = command("show", "print a saved result", _CODES)
     show.add_argument("result", metavar="RESULT", help="a file from --out or Result.save")
@@ -81,19 +130,20 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("name", nargs="?", metavar="NAME", help="the problem (default: list them all)")
     _add_work(demo)
 
-    for one in (run, show, plan, demo):
+    for one in (run, sweep, sensitivity, calibrate, show, plan, demo):
         one.add_argument("--json", action="store_true", help="write JSON, and only that, to standard output")
     return top
 
 
-def _add_work(command: argparse.ArgumentParser) -> None:
+def _add_work(command: argparse.ArgumentParser, has_paths: bool = True) -> None:
     add, goal = command.add_argument, command.add_mutually_exclusive_group().add_argument
     goal("--rtol", type=_fraction, metavar="X", help="go on until the 95%% interval is this close (0.05)")
     goal("--runs", type=_some, metavar="N", help="make exactly this many runs instead")
     add("--max-seconds", type=_positive, metavar="S", help="stop after this long")
     add("--max-calls", type=_some, metavar="N", help="stop after this many calls of the model")
     add("--seed", type=_count, metavar="N", help="the same seed gives the same bits (default: a new one)")
-    add("--paths", type=_count, metavar="N", help="keep this many trajectories given the event")
+    if has_paths:
+        add("--paths", type=_count, metavar="N", help="keep this many trajectories given the event")
     add("--workers", type=_some, metavar="N", help="threads for a compiled model, processes for any other")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--checkpoint", metavar="FOLDER", help="record progress here; the same command resumes from it")

@@ -6,10 +6,12 @@ import math
 import os
 import sys
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import rarely
 from rarely.answers import Estimate, Result
@@ -17,11 +19,13 @@ from rarely.cli import output
 from rarely.cli.arguments import SOUND, UNRELIABLE
 from rarely.cli.study import opened_study
 from rarely.io.atomic import check_writable
+from rarely.parametric import Sensitivities, Sweep
 from rarely.results.records import scientific
 
 _FOR_ESTIMATE = ("rtol", "runs", "max_seconds", "max_calls", "seed", "paths", "workers", "checkpoint")
 _CONNECTING_SECONDS = 10
-Answer = Result | Estimate
+Answer = Result | Estimate | Sweep | Sensitivities
+_Answer = TypeVar("_Answer", bound=Answer)
 
 
 def run(options: Namespace) -> int:
@@ -29,6 +33,30 @@ def run(options: Namespace) -> int:
     with output.diverted(options.json), opened_study(options.study) as study:
         result = _solved(partial(rarely.estimate, study.event, study.method), options)
     return _deliver(result, options)
+
+
+def sweep(options: Namespace) -> int:
+    return _vary(rarely.sweep, options, "values", "load=0.5,0.7")
+
+
+def sensitivity(options: Namespace) -> int:
+    return _vary(rarely.sensitivity, options, "at", "load=0.7")
+
+
+def calibrate(options: Namespace) -> int:
+    return _vary(rarely.calibrate, options, "between", "size=10:200", options.probability)
+
+
+def _vary(estimator: Callable[..., Answer], options: Namespace, key: str, example: str, *first: float) -> int:
+    """The parameters on the command line take the place of those that the file defines under `key`."""
+    _check_out(options.out, study=options.study, checkpoint=options.checkpoint)
+    if twice := [name for name, count in Counter(name for name, _ in options.named).items() if count > 1]:
+        raise ValueError(f"{twice[0]} is given twice")
+    with output.diverted(options.json), opened_study(options.study) as study:
+        make, advice = study.make, f"name the parameters on the command line, as in {example}"
+        named = dict(options.named) or study.defined(key, advice)
+        answer = _solved(partial(estimator, make, *first, named, study.method), options)
+    return _deliver(answer, options)
 
 
 def demo(options: Namespace) -> int:
@@ -86,8 +114,8 @@ def _list_gallery(options: Namespace) -> int:
     return SOUND
 
 
-def _solved(solve: Callable[..., Answer], options: Namespace) -> Answer:
-    given = {name: value for name in _FOR_ESTIMATE if (value := getattr(options, name)) is not None}
+def _solved(solve: Callable[..., _Answer], options: Namespace) -> _Answer:
+    given = {name: value for name in _FOR_ESTIMATE if (value := getattr(options, name, None)) is not None}
     with nullcontext() if options.scheduler is None else _dask_client(options.scheduler) as client:
         return solve(**given) if client is None else solve(**given, executor=client)
 
@@ -150,7 +178,7 @@ def _code(result: Answer) -> int:
     return SOUND if result.reliable else UNRELIABLE
 
 
-def _beside_exact(result: Answer, problem: rarely.gallery.Problem) -> str:
+def _beside_exact(result: Result | Estimate, problem: rarely.gallery.Problem) -> str:
     if problem.exact_log10 is None:
         return ""
     if isinstance(result, Result):

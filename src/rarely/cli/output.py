@@ -13,10 +13,40 @@ from typing import Any
 import numpy as np
 
 import rarely
+from rarely.parametric import Calibration, Sensitivities, Sweep
+from rarely.results.parameters import Point, rows_of, stored
 
 
-def members_of(answer: rarely.Result | rarely.Estimate) -> dict[str, object]:
-    return _of_result(answer) if isinstance(answer, rarely.Result) else _of_estimate(answer) | _cost(answer)
+def members_of(answer: rarely.Result | rarely.Estimate | Sweep | Sensitivities) -> dict[str, object]:
+    match answer:
+        case Sweep():
+            results = [{"point": _shown(point)} | _of_result(result) for point, result in rows_of(answer)]
+            values = {name: [stored(value) for value in given] for name, given in answer.values.items()}
+            return {
+                "values": values,
+                **_named(answer, "probability low high"),
+                "results": results,
+            } | _of_many(answer)
+        case Sensitivities():
+            slopes = {name: members_of(slope) for name, slope in answer.items()}
+            named = _named(answer, "at elasticities")
+            return named | {"sensitivities": slopes, "result": _of_result(answer.result)} | _of_many(answer)
+        case rarely.Result():
+            return _of_result(answer)
+    search = (
+        {"probability": answer.probability, "sweep": members_of(answer.sweep)}
+        if isinstance(answer, Calibration)
+        else {}
+    )
+    return _of_estimate(answer) | _cost(answer) | search
+
+
+def _shown(point: Point) -> Point:
+    return {name: stored(value) for name, value in point.items()}
+
+
+def _of_many(answer: Sweep | Sensitivities) -> dict[str, object]:
+    return _named(answer, "reliable warnings calls seconds seed") | {"flags": sorted(answer.flags)}
 
 
 def members_of_plan(plan: rarely.Plan) -> dict[str, object]:

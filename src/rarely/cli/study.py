@@ -18,10 +18,31 @@ _NAME = "__study__"
 
 
 class Study(NamedTuple):
-    """What the file defines under these names. `estimate` checks them."""
+    """What the file defines. The estimators check it."""
 
-    event: Any
-    method: Any
+    name: str
+    module: ModuleType
+
+    @property
+    def method(self) -> Any:
+        return getattr(self.module, "method", None)
+
+    @property
+    def event(self) -> Any:
+        others = [key for key, value in vars(self.module).items() if isinstance(value, Event)]
+        example = (
+            others[0] if others else "make(...)" if hasattr(self.module, "make") else "rarely.Hitting(...)"
+        )
+        return self.defined("event", f"add  event = {example}  at its top level")
+
+    @property
+    def make(self) -> Any:
+        return self.defined("make", "add a function  make(...)  of the parameters, which returns the event")
+
+    def defined(self, key: str, advice: str) -> Any:
+        if not hasattr(self.module, key):
+            raise ValueError(f"{self.name} does not define `{key}`: {advice}")
+        return getattr(self.module, key)
 
 
 @contextmanager
@@ -41,7 +62,7 @@ def opened_study(name: str) -> Iterator[Study]:
             raise ValueError(
                 f"{name} ended itself with exit({stop.code!r}) while it was being read"
             ) from None
-        yield Study(_event(module, name), getattr(module, "method", None))
+        yield Study(name, module)
     finally:
         sys.argv, sys.path[:] = before
 
@@ -66,11 +87,3 @@ def _source(name: str) -> str:
     if "\0" in source:
         raise ValueError(f"{name} is not Python source in UTF-8; for a saved result, use rarely show")
     return source
-
-
-def _event(module: ModuleType, name: str) -> Any:
-    if not hasattr(module, "event"):
-        others = [key for key, value in vars(module).items() if isinstance(value, Event)]
-        example = others[0] if others else "rarely.Hitting(...)"
-        raise ValueError(f"{name} does not define `event`: add  event = {example}  at its top level")
-    return module.event

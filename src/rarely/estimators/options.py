@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from rarely import checks
 from rarely.estimators.stopping import DEFAULT_RTOL, MOST_RUNS, Goal
@@ -25,8 +26,19 @@ class Options:
     progress: bool | None
 
 
-def checked_options(
-    event: Event,
+def checked_options(event: Event, method: Method | None, **options: Any) -> Options:
+    """Refuses, before any work, a wrong option or a method that does not fit the event."""
+    if not isinstance(event, Event):
+        raise TypeError(
+            "event must be an event such as Hitting(model, above=..., before=...) or "
+            f"Static(inputs, score, above=...), not {event!r}"
+        )
+    if isinstance(method, Method):
+        check_method(method, lower(event))
+    return checked_work(method, **options)
+
+
+def checked_work(
     method: Method | None,
     *,
     rtol: float | None,
@@ -40,18 +52,9 @@ def checked_options(
     checkpoint: str | os.PathLike[str] | None = None,
     paths: int = 0,
 ) -> Options:
-    """Refuses, before any work, a wrong option or a method that does not fit the event."""
-    if not isinstance(event, Event):
-        raise TypeError(
-            "event must be an event such as Hitting(model, above=..., before=...) or "
-            f"Static(inputs, score, above=...), not {event!r}"
-        )
-    if method is not None:
-        if not isinstance(method, Method):
-            raise TypeError(
-                f"method must be a method such as AdaptiveSplitting(1000), or None, not {method!r}"
-            )
-        check_method(method, lower(event))
+    """The same where there is no event yet."""
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be a method such as AdaptiveSplitting(1000), or None, not {method!r}")
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
     seed = None if seed is None else checks.count("seed", seed, least=0)

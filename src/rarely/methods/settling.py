@@ -76,11 +76,14 @@ class Settled:
         return self.call_rate * time
 
 
-def settle(engine: Engine) -> Settled | None:
-    """Particles that hit are replaced by copies of the others. Returns None if they all do."""
+def settle(engine: Engine, share: float = 1.0) -> Settled | None:
+    """Particles that hit are replaced by copies of the others. Returns None if they all do.
+
+    `share` is of the steps that they make however soon all seems settled.
+    """
     effort = _EFFORTS[engine.backend.mode]
     particles = engine.start(effort.particles)
-    least = min(effort.least, engine.allowance // (20 * effort.particles))
+    least = min(int(share * effort.least), engine.allowance // (20 * effort.particles))
     first_span = _first_span(engine, particles)
     snapshots = _Snapshots(engine, particles, first_span, effort.most)
     while not snapshots.suffice(least, effort.patient) and snapshots.can_go_on:
@@ -108,8 +111,8 @@ def settle(engine: Engine) -> Settled | None:
     )
 
 
-def steady_state(engine: Engine) -> Settled:
-    settled = settle(engine)
+def steady_state(engine: Engine, share: float = 1.0) -> Settled:
+    settled = settle(engine, share)
     assert settled is not None  # no particle of a SteadyState ever hits
     if _follows_counters(engine, settled):
         number = f"Number {settled.drifting[0]} of the state (from 0)"

@@ -40,6 +40,8 @@ class Progress:
     def begin(self, place: str) -> None:
         self._place = place
         self.show()
+        if self._bar is not None:  # a model that is being compiled sends no news
+            self._bar.refresh()
 
     def advance(self) -> None:
         self._done += 1

@@ -10,6 +10,7 @@ Every trial is evidence: a method that falls short of what another has shown is 
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from statistics import median_low
@@ -61,15 +62,16 @@ _LOST = Doubt(
 )
 
 
-def choose_dynamic(pilot: Pilot) -> Method:
-    return (_LongRunPilot if pilot.factory.problem.kind is Kind.STEADY_STATE else _PathPilot)(pilot).choose()
+def choose_dynamic(pilot: Pilot, make_rounds: Callable[..., SteeringRounds] = SteeringRounds) -> Method:
+    kind = _LongRunPilot if pilot.factory.problem.kind is Kind.STEADY_STATE else _PathPilot
+    return kind(pilot, make_rounds).choose()
 
 
 class _DynamicPilot:
     """What does not depend on the kind of question."""
 
-    def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.trials = pilot, Trials(pilot)
+    def __init__(self, pilot: Pilot, make_rounds: Callable[..., SteeringRounds]) -> None:
+        self.pilot, self.trials, self._make_rounds = pilot, Trials(pilot), make_rounds
         self.rounds: SteeringRounds | None = None
         self._cannot_explore = False
         self._rival_starves = False
@@ -217,7 +219,7 @@ class _PathPilot(_DynamicPilot):
         return None
 
     def _new_rounds(self) -> SteeringRounds:
-        return SteeringRounds(self.trials, self._calls_each)
+        return self._make_rounds(self.trials, self._calls_each)
 
     def _learn_unsteered(self) -> bool:
         with suppress(PilotBudgetSpent):
@@ -309,7 +311,7 @@ class _LongRunPilot(_DynamicPilot):
         return None
 
     def _new_rounds(self) -> SteeringRounds:
-        return SteeringRounds(self.trials, self._settled.calls_in(self._settled.memory), self._settled)
+        return self._make_rounds(self.trials, self._settled.calls_in(self._settled.memory), self._settled)
 
     def _plain_work_at(self, depth: float) -> float:
         assert self.rounds is not None and self.rounds.committor is not None

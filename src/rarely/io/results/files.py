@@ -1,4 +1,4 @@
-"""Results and estimates as files. The root group is for people and xarray; the rest is for `read`."""
+"""Results and estimates as files. The root group is for people and xarray; the rest is for `load`."""
 
 import json
 from collections.abc import Sequence
@@ -21,6 +21,10 @@ from rarely.results.run import STAGE
 
 
 def write(answer: BaseResult | BaseEstimate, path: FilePath) -> None:
+    netcdf.write(contents_of(answer), path)
+
+
+def contents_of(answer: BaseResult | BaseEstimate) -> Contents:
     contents = Contents()
     if isinstance(answer, BaseResult):
         _add_result(contents, answer)
@@ -40,24 +44,20 @@ def write(answer: BaseResult | BaseEstimate, path: FilePath) -> None:
         "seed": json.dumps(answer.seed),  # as text, for it may have any number of bits
         "versions": json.dumps(record_of(answer).versions),
     }
-    netcdf.write(contents, path)
+    return contents
 
 
-def read(path: FilePath) -> BaseResult | BaseEstimate:
-    contents = netcdf.read(path)
-    try:
-        texts = contents.texts
-        common = {
-            "warnings": _read_warnings(texts),
-            "method": methods.from_json(texts["method_json"]),
-            "account": texts.get("account", ""),
-            "seed": json.loads(texts["seed"]),
-            "calls": contents["calls"],
-            "seconds": contents["seconds"],
-        }
-        return (_read_estimate if texts["kind"] == "Estimate" else _read_result)(contents, common)
-    except (KeyError, TypeError, ValueError) as error:
-        raise netcdf.damaged(path, f"{type(error).__name__}: {error}") from None
+def answer_in(contents: Contents) -> BaseResult | BaseEstimate:
+    texts = contents.texts
+    common = {
+        "warnings": _read_warnings(texts),
+        "method": methods.from_json(texts["method_json"]),
+        "account": texts.get("account", ""),
+        "seed": json.loads(texts["seed"]),
+        "calls": contents["calls"],
+        "seconds": contents["seconds"],
+    }
+    return (_read_estimate if texts["kind"] == "Estimate" else _read_result)(contents, common)
 
 
 def _read_warnings(texts: dict[str, str]) -> tuple[str, ...]:

@@ -116,6 +116,13 @@ class Proposal:
         bridges = map(_bridge, self.bumps, (_short(_BRIDGES * share) for share in shares))
         return NormalMixture((*self.mixture().bumps, *bridges))
 
+    @staticmethod
+    def bumps_of(finished: NormalMixture) -> list[Bump]:
+        """Those that a `finished` mixture was made from; none, if it was made otherwise."""
+        widths = len(_WIDTH_SHARES)
+        count, rest = divmod(len(finished.bumps) - 1, widths + 1)
+        return [] if rest else list(finished.bumps[: widths * count : widths])
+
     def coverage(self) -> Coverage:
         usual = 1 + min(self.trial.variance, max(50.0, 5 * self.trial.effective_size))
         # Unwidened, or points that are still too spread out would seem well covered for that alone.
