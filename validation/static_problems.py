@@ -2,8 +2,9 @@
 
 import math
 
+import numba
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import fft, integrate, special, stats
 
 import rarely
 
@@ -309,3 +310,43 @@ def bridge_network():
 def lopsided_cone():
     event = rarely.Static(8, lambda x: max(x[0], -0.9985 * x[0]) / math.sqrt((x * x).sum()), above=0.99)
     return event, special.betainc(3.5, 0.5, 1 - (0.99 / np.array([1, 0.9985])) ** 2).sum() / 2
+
+
+def _gusts(steps, limit):
+    """The widest swing of a damped load under a passing storm, and the chance that it reaches the limit."""
+    memory, times = 0.97, np.arange(steps) / steps
+    gains = math.sqrt(1 - memory**2) * (0.2 + 0.8 * np.sin(math.pi * times) ** 2)
+
+    def widest(gusts):
+        load, most = 0.0, 0.0
+        for i in range(steps):
+            load = memory * load + gains[i] * gusts[i]
+            most = max(most, abs(load))
+        return most
+
+    roots, weights = np.polynomial.legendre.leggauss(400)
+    loads, weights, chance = limit * roots, limit * weights, np.zeros(400)
+    for gain in gains[::-1]:  # the chance of failing later, from each load
+        staying = np.exp(-(((loads - memory * loads[:, None]) / gain) ** 2) / 2) * weights
+        leaving = Q((limit - memory * loads) / gain) + Q((limit + memory * loads) / gain)
+        chance = leaving + staying @ chance / (gain * math.sqrt(2 * math.pi))
+    return widest, float(chance[200])
+
+
+@problem
+def passing_storm():
+    """A first excursion, with 1,200 half-spaces that are only roughly one another's copies in time."""
+    widest, exact = _gusts(600, 5.0)
+    return rarely.Static(600, widest, above=5.0), exact
+
+
+@problem
+def storm_by_frequency():
+    """The same, with the amplitudes of cosines as its inputs, so that no half-space is another's copy."""
+    widest, exact = _gusts(600, 5.0)
+
+    def by_frequency(x):
+        return np.array([widest(gusts) for gusts in fft.idct(x, norm="ortho")])
+
+    widest = numba.njit(widest)
+    return rarely.Static(600, by_frequency, above=5.0, mode="vectorized"), exact

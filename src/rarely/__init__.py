@@ -24,6 +24,7 @@ _HOMES = {
     "FixedSplitting": "methods.fixed_splitting",
     "Genealogical": "methods.genealogical",
     "GuidedSplitting": "methods.guided_splitting",
+    "HalfSpaces": "methods.half_spaces",
     "Hitting": "events",
     "ImportanceSampling": "methods.importance_sampling",
     "Joint": "models.inputs.joint",
@@ -45,6 +46,8 @@ _HOMES = {
     "SlowModeNotice": "errors",
     "Static": "events",
     "SteadyState": "events",
+    "Surrogate": "methods.surrogate",
+    "SurrogateSampling": "methods.surrogate_sampling",
     "by_moments": "models.inputs.moments",
     "Sweep": "parametric",
     "calibrate": "estimators.parameters.calibrate",
@@ -89,6 +92,7 @@ if TYPE_CHECKING:
     from rarely.methods.fixed_splitting import FixedSplitting as FixedSplitting
     from rarely.methods.genealogical import Genealogical as Genealogical
     from rarely.methods.guided_splitting import GuidedSplitting as GuidedSplitting
+    from rarely.methods.half_spaces import HalfSpaces as HalfSpaces
     from rarely.methods.importance_sampling import ImportanceSampling as ImportanceSampling
     from rarely.methods.last_particle import LastParticle as LastParticle
     from rarely.methods.learned_guide import LearnedGuide as LearnedGuide
@@ -97,6 +101,8 @@ if TYPE_CHECKING:
     from rarely.methods.monte_carlo import MonteCarlo as MonteCarlo
     from rarely.methods.restart import Restart as Restart
     from rarely.methods.steered_splitting import SteeredSplitting as SteeredSplitting
+    from rarely.methods.surrogate import Surrogate as Surrogate
+    from rarely.methods.surrogate_sampling import SurrogateSampling as SurrogateSampling
     from rarely.models.diffusion import Diffusion as Diffusion
     from rarely.models.executables.program import Executable as Executable
     from rarely.models.executables.program import Program as Program

@@ -7,7 +7,6 @@ from scipy import stats
 from statistics_help import assert_close, assert_right
 
 import rarely
-from rarely.estimators import study
 
 WALK = walk(climb, top=16, mode="vectorized")
 QUEUE = rarely.Markov(lambda x, t, rng: np.maximum(climb(x, t, rng), 0.0), 0.0, mode="vectorized")
@@ -18,7 +17,7 @@ SUM = rarely.Static(4, lambda x: x.sum(axis=1), above=9, mode="vectorized")
     ("event", "budget", "exact"),
     [
         (WALK, 3000, ruin(16)),
-        pytest.param(SUM, 2000, stats.norm.sf(4.5), marks=pytest.mark.slow),
+        pytest.param(SUM, 3000, stats.norm.sf(4.5), marks=pytest.mark.slow),
         pytest.param(rarely.SteadyState(QUEUE, above=14), 250_000, 2.0**-14, marks=pytest.mark.validation),
     ],
     ids=["dynamic", "static", "steady"],
@@ -45,7 +44,7 @@ def pilots(monkeypatch):
         engine.scores(engine.draw(100))
         return rarely.MonteCarlo(10 if pilot.max_seconds else 2000)
 
-    monkeypatch.setattr(study, "choose", choose)
+    monkeypatch.setattr("rarely.tuning.choice.choose_static", choose)
     return made
 
 
@@ -80,7 +79,7 @@ def test_runs_are_kept_where_another_pilot_gains_nothing(tmp_path, pilots, budge
 @pytest.mark.parametrize(
     ("ask", "budget", "exact"),
     [
-        (lambda **options: rarely.quantile(SUM, stats.norm.sf(5), **options), 3000, 10.0),
+        (lambda **options: rarely.quantile(SUM, stats.norm.sf(5), **options), 200, 10.0),
         (lambda **options: rarely.mean_time(QUEUE, above=16, **options), 400_000, 3 * (2**17 - 18)),
     ],
     ids=["quantile", "mean time"],

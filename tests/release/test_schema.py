@@ -60,7 +60,11 @@ def test_no_field_is_left_out_of_its_layout(layout):
         names = {field.name for field in dataclasses.fields(layout.kind)}
     else:
         names = set(getattr(layout.kind, "_fields", None) or vars(layout.kind(0.0)))
-    kept_apart = {schema.PILOT: {"factory"}, file_schema.LAW: {"sketch"}, schema.PARTICLES: {"draws"}}
+    kept_apart = {
+        schema.PILOT: {"factory", "earlier"},
+        file_schema.LAW: {"sketch"},
+        schema.PARTICLES: {"draws"},
+    }
     assert names - kept_apart.get(layout, set()) == set(layout.attributes.values())
 
 

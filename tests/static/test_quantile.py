@@ -81,7 +81,7 @@ def test_a_quantile_repeats_resumes_and_is_saved(tmp_path):
         assert (same.value, same.interval(0.9), same.calls) == (found.value, found.interval(0.9), found.calls)
 
 
-@pytest.mark.parametrize("budget", [1, 100, 3000])
+@pytest.mark.parametrize("budget", [1, 100])
 def test_a_spent_budget_is_flagged(budget):
     with pytest.warns(ReliabilityWarning):
         found = quantile(Static(1, first, above=1), 1e-20, max_calls=budget, seed=3)

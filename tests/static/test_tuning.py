@@ -128,6 +128,6 @@ def test_a_budget_of_calls_is_kept(budget):
     event = Static(3, lambda x: calls.append(1) or x.sum(), above=8, mode="python")
     result = quietly(event, None, rtol=0.2, max_calls=budget, seed=8)
     assert len(calls) <= result.calls <= budget
-    assert result.reliable == (budget >= 3000)
+    assert result.reliable == (budget >= 300)
     if result.reliable:
         assert_right(result, Q(8 / 3**0.5), resolves=0.4)

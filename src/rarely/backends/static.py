@@ -20,6 +20,8 @@ from rarely.models.inputs import NormalSpace, Sampler
 from rarely.models.inputs.names import UNNAMED, Binding
 from rarely.problem import StaticProblem
 
+# A score is costly under a budget of fewer calls than the first, or from this many seconds a call.
+FEW_CALLS, SLOW_CALL = 3000, 0.02
 _FIXED_KEY = np.array([1, 2], np.uint64)
 _NO_HALT = np.zeros(1, np.int64)
 _MOST_RANKED = 1000  # of a batch

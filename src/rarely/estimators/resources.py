@@ -77,7 +77,9 @@ class Resources:
                     values.append(backend.dynamics.proposal)
                     if journal is not None:
                         records.pickled(backend.example)  # refused now, and not after the first long stage
-                dispatchers[backend] = Dispatcher(backend, values, workers, journal, monitor)
+                dispatchers[backend] = Dispatcher(
+                    backend, values, workers, journal, monitor, factory.max_calls
+                )
             return dispatchers[backend].wrapper(engine)
 
         factory.wrap, factory.workspace = wrap, self.workspace

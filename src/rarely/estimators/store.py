@@ -10,6 +10,7 @@ from rarely.factory import PILOT, RUNS, EngineFactory
 from rarely.io.checkpoints.checkpoint import Checkpoint, SavedStudy, Tuning
 from rarely.io.checkpoints.journal import SHARE
 from rarely.methods.method import Method
+from rarely.methods.surrogate_sampling import SurrogateSampling
 from rarely.results.pooling import Batch, Pool
 from rarely.results.run import Run
 from rarely.tuning.pilot import Pilot
@@ -75,6 +76,7 @@ class CheckpointStore(Store):
         """The saved runs stay until there is another method, and for good if it is the same one."""
         spent = sum(earlier.calls) - sum(pilot.factory.pilot_calls)
         spent += 0 if saved.pool is None else saved.pool.calls
+        pilot.earlier = earlier.method
         tuning = _tune(pilot, choose, earlier.abandoned + spent)
         if tuning.method == earlier.method:
             _charge(pilot, -spent)
@@ -162,6 +164,8 @@ def _should_tune_again(tuning: Tuning, now: Pilot, pool: Pool | None) -> bool:
     precision, goal = pool.precision(), _goal(now)
     if goal.is_met(pool, precision) or (then.rtol is not None and _goal(then).is_met(pool, precision)):
         return False
+    if isinstance(tuning.method, SurrogateSampling):  # its calls are too dear to drop while they are sound
+        return precision.effective_size < _LEAST_EFFECTIVE_SIZE
     to_go = (goal.runs_needed(pool, precision) / len(pool) - 1) * pool.calls
     return precision.effective_size < _LEAST_EFFECTIVE_SIZE or to_go > _NEARLY_DONE * spent
 

@@ -7,6 +7,7 @@ from rarely.methods.fixed_effort import FixedEffort
 from rarely.methods.fixed_splitting import FixedSplitting
 from rarely.methods.genealogical import Genealogical
 from rarely.methods.guided_splitting import GuidedSplitting
+from rarely.methods.half_spaces import HalfSpaces
 from rarely.methods.importance_sampling import ImportanceSampling
 from rarely.methods.last_particle import LastParticle
 from rarely.methods.method import Hybrid, Method
@@ -14,6 +15,7 @@ from rarely.methods.mixture import NormalMixture
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.restart import Restart
 from rarely.methods.steered_splitting import SteeredSplitting
+from rarely.methods.surrogate_sampling import SurrogateSampling
 from rarely.problem import Kind
 
 
@@ -41,8 +43,12 @@ def _name(method: Method, kind: Kind) -> str:
         case ImportanceSampling(proposal=NormalMixture(bumps=bumps)):
             law = "a normal law" if len(bumps) == 1 else f"a mixture of {len(bumps):,} normal laws"
             return f"Importance sampling from {law}"
+        case ImportanceSampling(proposal=HalfSpaces(normals=normals, copies=copies)):
+            return f"Importance sampling from {counted(len(normals) + len(copies), 'half-space')}"
         case ImportanceSampling():
             return "Importance sampling from the given proposal"
+        case SurrogateSampling():
+            return "Importance sampling of the true score, in strata of a surrogate's prediction"
         case SteeredSplitting() if method.draws or method.start_draws or method.factors:
             return "Importance sampling by a fitted committor, with splitting"
         case GuidedSplitting() if max(method.temperatures or (1.0,)) > 1:
@@ -66,6 +72,6 @@ def _name(method: Method, kind: Kind) -> str:
 
 def _unit(method: Method, kind: Kind) -> str:
     """What `particles` counts."""
-    if isinstance(method, MonteCarlo | ImportanceSampling | Restart):
+    if isinstance(method, MonteCarlo | ImportanceSampling | SurrogateSampling | Restart):
         return "sample" if kind is Kind.STATIC else "path"
     return "tree" if isinstance(method, FixedSplitting) else "particle"

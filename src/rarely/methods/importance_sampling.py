@@ -13,6 +13,7 @@ import numpy as np
 
 from rarely.backends.static import Sampled, StaticBackend
 from rarely.factory import EngineFactory, Overrides
+from rarely.methods.half_spaces import HalfSpaces, draw_half_spaces, log_half_space_ratios
 from rarely.methods.method import Algorithm, Method
 from rarely.methods.mixture import NormalMixture, draw_mixture, log_likelihood_ratios
 from rarely.methods.monte_carlo import independent_paths
@@ -35,11 +36,11 @@ class ImportanceSampling(Method):
     ----------
     particles : int
         The paths, or the samples of the inputs, in one run. They need not fit in memory together.
-    proposal : callable, laws or NormalMixture
+    proposal : callable, laws, NormalMixture or HalfSpaces
         For a `Markov` model, ``proposal(x, t, rng)`` returns the next state and the log of the likelihood
         ratio of that step. For a `Diffusion` it is another drift, and for a `Jump` other rates: the ratio is
         then worked out for you. For a `Static` event it is another law of the inputs, in any form that they
-        may take, or a `NormalMixture` in their standard normal space.
+        may take, or a `NormalMixture` or `HalfSpaces` in their standard normal space.
 
     Examples
     --------
@@ -73,10 +74,8 @@ class ImportanceSampling(Method):
         super()._check(problem)
         if not isinstance(problem, StaticProblem):
             return
-        if isinstance(self.proposal, NormalMixture):
-            if isinstance(problem.inputs, Sampler):
-                raise TypeError("a Sampler has no normal space for a NormalMixture: propose in its own units")
-            _check_dimension(len(self.proposal.bumps[0].mean), problem.inputs.dimension)
+        if isinstance(self.proposal, NormalMixture | HalfSpaces):
+            check_normal_space(self.proposal, problem)
             return
         for name, given in ("inputs", problem.inputs), ("proposal", self.proposal):
             if isinstance(given, Sampler) and given.log_density is None:
@@ -85,7 +84,7 @@ class ImportanceSampling(Method):
     def _prepare(self, factory: EngineFactory) -> Algorithm:
         if factory.problem.kind is not Kind.STATIC:
             return self._run
-        if isinstance(self.proposal, NormalMixture):
+        if isinstance(self.proposal, NormalMixture | HalfSpaces):
             return self._run_mixture
         return partial(self._run_law, _law_of(self.proposal, factory))
 
@@ -96,8 +95,13 @@ class ImportanceSampling(Method):
         observers.probability.independent = True
         for eves in chunks(engine, self.particles):
             states = engine.draw(len(eves))
-            draw_mixture(self.proposal, states, engine.rng)
-            log_weights = log_likelihood_ratios(self.proposal, states) - math.log(self.particles)
+            if isinstance(self.proposal, HalfSpaces):
+                draw_half_spaces(self.proposal, states, engine.rng)
+                log_ratios = log_half_space_ratios(self.proposal, states)
+            else:
+                draw_mixture(self.proposal, states, engine.rng)
+                log_ratios = log_likelihood_ratios(self.proposal, states)
+            log_weights = log_ratios - math.log(self.particles)
             observers.finish_inputs(states, engine.scores(states), log_weights, eves)
 
     def _run_law(self, law: NormalSpace | Sampled, engine: StaticEngine, observers: Observers) -> None:
@@ -109,6 +113,14 @@ class ImportanceSampling(Method):
             possible = np.flatnonzero(np.isfinite(log_ratios))
             x, log_weights = x[possible], log_ratios[possible] - math.log(self.particles)
             observers.finish_inputs(x, engine.scores_of_inputs(x), log_weights, eves[possible])
+
+
+def check_normal_space(proposal: NormalMixture | HalfSpaces, problem: StaticProblem) -> None:
+    if isinstance(problem.inputs, Sampler):
+        kind = "HalfSpaces" if isinstance(proposal, HalfSpaces) else "a NormalMixture"
+        raise TypeError(f"a Sampler has no normal space for {kind}: propose in its own units")
+    example = proposal.normals[0] if isinstance(proposal, HalfSpaces) else proposal.bumps[0].mean
+    _check_dimension(len(example), problem.inputs.dimension)
 
 
 def _draw(law: NormalSpace | Sampled, count: int, engine: StaticEngine) -> tuple[np.ndarray, np.ndarray]:

@@ -188,6 +188,17 @@ def log_sums(logs: np.ndarray) -> np.ndarray:
     return largest + np.log(np.exp(np.maximum(logs - largest, -100.0)).sum(axis=0))
 
 
+def checked_table(name: str, rows: object) -> np.ndarray:
+    """Rows of finite numbers, of one length."""
+    try:
+        table = np.array(rows, float)
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    if table.ndim != 2 or not table.size or not np.isfinite(table).all():
+        raise ValueError(f"{name} must hold rows of finite numbers, all of one length")
+    return table
+
+
 def _vector(name: str, values: tuple[float, ...]) -> tuple[float, ...]:
     if type(values) is tuple and set(map(type, values)) == {float} and math.isfinite(sum(values)):
         return values  # long ones are made often, and checking each entry is slow

@@ -32,7 +32,7 @@ from rarely.backends.protocol import (
     Propagation,
     joined,
 )
-from rarely.backends.static import StaticBackend
+from rarely.backends.static import FEW_CALLS, SLOW_CALL, StaticBackend
 from rarely.backends.steering import Steering
 from rarely.io.checkpoints import schema
 from rarely.io.checkpoints.identity import digest
@@ -57,6 +57,7 @@ class Dispatcher:
         workers: Workers | None,
         journal: Journal | None,
         monitor: Monitor,
+        max_calls: int = NO_LIMIT,
     ) -> None:
         self.backend, self.workers, self.journal, self.monitor = backend, workers, journal, monitor
         self.broadcast = Broadcast(backend, user_values)
@@ -65,6 +66,13 @@ class Dispatcher:
         self.lock: AbstractContextManager[object] = threading.Lock() if workers else nullcontext()
         self.seconds_per_particle = self.seconds_per_call = math.inf
         self._seconds = self._particles = self._calls = 0.0
+        self._has_few_calls = max_calls < FEW_CALLS
+
+    @property
+    def saves_every_call(self) -> bool:
+        """Each call of a costly static score is a piece of its own, and is written as soon as it ends."""
+        is_costly = self._has_few_calls or SLOW_CALL <= self.seconds_per_call < math.inf
+        return is_costly and self.journal is not None and isinstance(self.backend, StaticBackend)
 
     def wrapper(self, engine: EngineId) -> "DispatchingBackend":
         """The backend for one engine."""
@@ -81,7 +89,7 @@ class Dispatcher:
         self._particles = _DECAY * self._particles + min(particles, calls)
         self._calls = _DECAY * self._calls + calls
         self.seconds_per_particle, self.seconds_per_call = total / self._particles, total / self._calls
-        if self.journal is not None and self.journal.workspace is not None:
+        if self.saves_every_call or (self.journal is not None and self.journal.workspace is not None):
             self.short_job = 0.0
         elif self.workers is not None:
             self.short_job = self.workers.shortest / 5
@@ -164,11 +172,12 @@ class DispatchingBackend(Backend):
     def _computed(
         self, answer: "_PartialAnswer[_Answer]", halt: np.ndarray, threads: int
     ) -> Generator[Piece, None, None]:
+        longest = 0.0 if self.dispatcher.saves_every_call else _LONGEST_PIECE
         if (workers := self.dispatcher.workers) is not None:
-            tasks = answer.tasks(workers.slots, workers.shortest)
+            tasks = answer.tasks(longest, workers.slots, workers.shortest)
             yield from workers.answers(self.dispatcher.broadcast, tasks, halt)
         else:
-            for task in answer.tasks(fewest_blocks=threads if self.mode == "compiled" else 1):
+            for task in answer.tasks(longest, fewest_blocks=threads if self.mode == "compiled" else 1):
                 yield timed(self.dispatcher.backend, task, halt, threads)
 
     def _key(self, inputs: Callable[[], tuple[object, ...]]) -> str:
@@ -179,7 +188,8 @@ class DispatchingBackend(Backend):
         return self._journal.read(self._engine, key()) if self._journal and self._is_replay else []
 
     def _write(self, key: Callable[[], str], piece: Piece, calls: int) -> None:
-        if (journal := self._journal) is not None and journal.wants(self._engine, piece.seconds, calls):
+        journal, always = self._journal, self.dispatcher.saves_every_call
+        if journal is not None and (always or journal.wants(self._engine, piece.seconds, calls)):
             journal.write(self._engine, key, piece)
             # No replay needs a folder that was released before this answer, unless a stop released it.
             if journal.workspace is not None and not self.dispatcher.monitor.halt[0]:
@@ -387,11 +397,13 @@ class _PartialAnswer(Generic[_Answer]):
         self.is_overrun = self.calls > self.job.allowance
         self._seconds_per_block = self.seconds / self.blocks
 
-    def tasks(self, slots: int = 0, shortest: float = 0.0, fewest_blocks: int = 1) -> Iterator[Task]:
+    def tasks(
+        self, longest: float, slots: int = 0, shortest: float = 0.0, fewest_blocks: int = 1
+    ) -> Iterator[Task]:
         """Tasks for the gaps, for workers with this many `slots`, or with none for this process.
 
         Each takes 1 / (2 slots) of the blocks that are left, so that the slots finish together: guided
-        self-scheduling (Polychronopoulos and Kuck 1987). Its time is kept between `shortest` and a second.
+        self-scheduling (Polychronopoulos and Kuck 1987). Its time is kept between `shortest` and `longest`.
         """
         left = sum(map(len, self.gaps))
         even = math.ceil(left / max(slots, 1))
@@ -399,7 +411,7 @@ class _PartialAnswer(Generic[_Answer]):
             while gap:
                 each = max(self._seconds_per_block, 1e-9)
                 size = max(left / (2 * slots) if slots else left, min(shortest / each, even))
-                span = gap[: max(math.ceil(min(size, _LONGEST_PIECE / each)), fewest_blocks)]
+                span = gap[: max(math.ceil(min(size, longest / each)), fewest_blocks)]
                 gap, left = gap[len(span) :], left - len(span)
                 is_all_here = not slots and len(span) == self.job.blocks
                 yield self.job.whole() if is_all_here else self.job.task(span, self.calls)

@@ -128,7 +128,8 @@ class Scheduler:
             numbers = numbers[1:]
         # A run that is made on a worker has no journal, and nothing there would own its folders.
         must_stay = self.factory.workspace is not None or (
-            dispatcher.journal is not None and dispatcher.seconds_per_call >= COSTLY
+            dispatcher.journal is not None
+            and (dispatcher.seconds_per_call >= COSTLY or dispatcher.saves_every_call)
         )
         whole = len(numbers) - len(numbers) % workers.slots * (
             self._seconds_per_propagation > workers.shortest

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from rarely.factory import EngineFactory
 from rarely.flags import Doubt
+from rarely.methods.method import Method
 from rarely.results.intervals import Precision
 
 SURE = 0.9999
@@ -27,6 +28,7 @@ class Pilot:
     account: list[str] = field(
         default_factory=list
     )  # sentences that say what was done, and which routes were found
+    earlier: Method | None = None  # what a pilot of this event chose under a smaller budget
 
     def objection(self, precision: Precision) -> Doubt | None:
         """A guide that starves a route gives a low estimate, which a trial with another guide may expose."""

@@ -49,6 +49,7 @@ METHODS = {
         *("particles", "guides", "steps", "clocks", "efforts", "reserve"),
         *("starts", "caution", "temperatures", "hottest"),
     ),
+    "HalfSpaces": ("normals", "distances", "copies"),
     "ImportanceSampling": ("particles", "proposal"),
     "LastParticle": ("particles", "proposal"),
     "LearnedGuide": ("knots", "logs", "terms"),
@@ -59,4 +60,6 @@ METHODS = {
         *("particles", "logs", "splits", "index", "steps", "efforts", "draws"),
         *("start_draws", "factors", "even_share", "cycles"),
     ),
+    "Surrogate": ("points", "scores", "lengths", "amplitude", "noise", "trend", "origin", "scale"),
+    "SurrogateSampling": ("particles", "proposal", "surrogate", "candidates"),
 }

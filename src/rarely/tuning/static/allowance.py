@@ -5,6 +5,10 @@ import time
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
+from rarely.backends.static import FEW_CALLS, SLOW_CALL
+from rarely.jit import working_time
 from rarely.smc.static_engine import StaticEngine
 from rarely.tuning.pilot import Pilot
 
@@ -29,7 +33,9 @@ class Allowance:
         if pilot.max_seconds is None:
             return cls(engine, calls, 0.0, math.inf, 1.0)
         # An engine of its own is timed, so that an ample budget changes nothing else.
-        began, pace = time.perf_counter(), _seconds_per_call(pilot.factory.pilot_engine())
+        began, timer = time.perf_counter(), pilot.factory.pilot_engine()
+        pace = _seconds_per_call(timer, sparingly=calls < FEW_CALLS)
+        calls -= timer.calls if calls < FEW_CALLS else 0
         return cls(engine, min(calls, pilot.max_seconds / pace), began, pilot.max_seconds, pace)
 
     @property
@@ -43,7 +49,22 @@ class Allowance:
         return replace(self, calls=calls, seconds=_LEARNING_SECONDS * self.seconds)
 
 
-def _seconds_per_call(engine: StaticEngine) -> float:
+def is_slow(engine: StaticEngine) -> bool:
+    """By the quicker of two calls, since the first may load something."""
+
+    def clock() -> float:
+        """A backend with workers or a journal knows what its calls took, wherever and whenever."""
+        return getattr(engine.backend, "seconds", working_time())
+
+    def timed(z: np.ndarray) -> float:
+        began = clock()
+        engine.scores(z)
+        return clock() - began
+
+    return min(timed(engine.draw(1)), timed(engine.draw(1))) >= SLOW_CALL
+
+
+def _seconds_per_call(engine: StaticEngine, sparingly: bool) -> float:
     def timed(count: int) -> float:
         began = time.perf_counter()
         engine.scores(engine.draw(count))
@@ -51,8 +72,8 @@ def _seconds_per_call(engine: StaticEngine) -> float:
 
     timed(1)
     seconds = timed(_FEW_CALLS)
-    if _CHEAP_CALL < seconds < _LONGEST_PAUSE / _FEW_CALLS:
+    if not sparingly and _CHEAP_CALL < seconds < _LONGEST_PAUSE / _FEW_CALLS:
         seconds = min(seconds, timed(_FEW_CALLS))
-    if seconds < _CHEAP_CALL:
+    if not sparingly and seconds < _CHEAP_CALL:
         seconds = min(seconds, timed(_MANY_CALLS))
     return max(seconds, time.get_clock_info("perf_counter").resolution)

@@ -6,14 +6,17 @@ misses a failure mode. So it is chosen only once it covers fresh points of the e
 """
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from rarely.backends.static import Sampled
 from rarely.flags import Doubt
 from rarely.methods.adaptive_splitting import AdaptiveSplitting
+from rarely.methods.half_spaces import HalfSpaces
 from rarely.methods.importance_sampling import ImportanceSampling
 from rarely.methods.method import Method
+from rarely.methods.mixture import NormalMixture
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
 from rarely.methods.subset_pilot import PilotTail, SubsetPilot
@@ -21,9 +24,12 @@ from rarely.models.inputs import can_move
 from rarely.problem import StaticProblem
 from rarely.tuning.pilot import Pilot
 from rarely.tuning.static.allowance import Allowance
+from rarely.tuning.static.bumps import FEW_INPUTS
+from rarely.tuning.static.costly import is_costly, with_a_surrogate
 from rarely.tuning.static.learning import Learner
 from rarely.tuning.static.outliers import Ladder
-from rarely.tuning.static.proposal import Proposal
+from rarely.tuning.static.planes import PlaneFinder
+from rarely.tuning.static.proposal import Proposal, Trial
 
 _STARVED = Doubt(
     "starved-route",
@@ -40,6 +46,7 @@ _LONG_TRY = 15  # times the calls so far
 _LADDER_ROOM = 4, 15  # times a ladder's own calls: what it takes to check it once, and to mend it too
 _FEW_RIDGES = Proposal.most_bumps // 4  # inputs, each of which can have several bumps of its own
 _MOST_FITTED_INPUTS = 2500  # a regression's time grows as their cube
+_MANY_INPUTS = 128  # with more, fitting bumps costs so much that half-spaces are tried first
 _PLATEAU = {"compiled": 2**18, "vectorized": 2**16, "python": 2**12}  # particles to try to get off one
 
 
@@ -60,21 +67,44 @@ class _Tuner:
         self.effort = min(
             min(max(0.025 / self.error, 0.6), 8.0) * 3**pilot.attempt, self.budget.calls / 20_000
         )
+        self._is_starved = False
 
     def choose(self) -> Method:
+        if is_costly(self.pilot, self.budget) and (learnt := with_a_surrogate(self.pilot, self.budget)):
+            return learnt
         survey, points = self._climb(1)
         probability, space = math.exp(survey.log_probability), self.engine.backend.space
         if probability >= _NOT_RARE:
             return self.plain(probability)
-        if not isinstance(space, Sampled) and space.dimension <= _MOST_FITTED_INPUTS:
-            # Plain bumps cost less, where there are enough of them for the ridges and they have not failed.
-            ladder_first = space.dimension > _FEW_RIDGES or self.pilot.attempt
-            for fit in (self._with_outliers, self._fitted) if ladder_first else (self._fitted,):
-                if method := fit(survey, points):
-                    return method
+        for fit in () if isinstance(space, Sampled) else self._fits(space.dimension):
+            if method := fit(survey, points):
+                return method
+        if self._is_starved and _STARVED not in self.pilot.notes:
+            self.pilot.notes.append(_STARVED)
         if not len(survey.levels) or probability * self._splitting_cost(survey) * self.error**2 > 1:
             return self.plain(probability or 1e-4)
         return self._splitting(survey)
+
+    def _fits(self, size: int) -> Iterator[Callable[[PilotTail, np.ndarray], Method | None]]:
+        """The kinds of proposal to try, in turn."""
+        # Plain bumps cost less, where there are enough of them for the ridges and they have not failed.
+        if size <= _MOST_FITTED_INPUTS and (size > _FEW_RIDGES or self.pilot.attempt):
+            yield self._with_outliers
+        if size > _MANY_INPUTS:
+            yield self._with_planes
+        if size <= _MOST_FITTED_INPUTS:
+            yield self._fitted
+        if FEW_INPUTS < size <= _MANY_INPUTS and not self.pilot.notes:
+            yield self._with_planes
+
+    def _with_planes(self, survey: PilotTail, points: np.ndarray) -> Method | None:
+        allowance = self._allowance(survey, 0.5 * self._splitting_cost(survey))
+        finder = PlaneFinder(self.engine, survey.log_probability, allowance)
+        spaces = finder.learn(points, self.error / 2)
+        self._is_starved = spaces is None and finder.saw_a_hidden_route
+        if spaces is None or not self._wins(finder.trial, survey):
+            return None
+        return self._sampling(spaces, finder.trial)
 
     def _allowance(self, survey: PilotTail, wanted: float = 0.0) -> Allowance:
         more = max(0.15 * self._splitting_cost(survey), 60_000 * self.effort, wanted)
@@ -90,7 +120,7 @@ class _Tuner:
         proposal = learner.proposal
         # Many routes that the ladder misses are a sample of still more, each too small to seem to matter.
         proposal.bumps, proposal.most_bumps = bumps, len(bumps) + _FEW_RIDGES
-        if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(proposal, survey):
+        if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(proposal.trial, survey):
             return self._weighted(proposal)
         if self._is_last_resort(proposal, survey):
             return self._weighted(proposal)
@@ -100,7 +130,7 @@ class _Tuner:
     def _fitted(self, survey: PilotTail, points: np.ndarray) -> Method | None:
         learner = Learner(self.engine, survey, points, self.effort, self._allowance(survey))
         proposal = learner.proposal
-        if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(proposal, survey):
+        if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(proposal.trial, survey):
             return self._weighted(proposal)
         if self._is_last_resort(proposal, survey):
             return self._weighted(proposal)
@@ -120,7 +150,7 @@ class _Tuner:
         allowance = self.budget.for_learning(_LONG_TRY * self.engine.calls)
         learner = learner.with_more_effort(3 * self.effort, allowance)
         if learner.learn(self.error / 2, lambda: self._climb(1.5)[1]) and self._wins(
-            learner.proposal, survey
+            learner.proposal.trial, survey
         ):
             return self._weighted(learner.proposal)
         self.pilot.notes.append(_STARVED)
@@ -131,10 +161,13 @@ class _Tuner:
         return MonteCarlo(self._particles(needed, least=200, most=10**6))
 
     def _weighted(self, proposal: Proposal) -> Method:
-        variance = 1 + proposal.trial.variance
+        return self._sampling(proposal.finished(), proposal.trial)
+
+    def _sampling(self, proposal: NormalMixture | HalfSpaces, trial: Trial) -> Method:
+        variance = 1 + trial.variance
         self.pilot.patience = 40 * max(variance / self.error**2, 2000)
         particles = self._particles(variance / self.error**2, least=max(500 * variance, 1500), most=10**6)
-        return ImportanceSampling(particles, proposal.finished())
+        return ImportanceSampling(particles, proposal)
 
     def _splitting(self, survey: PilotTail) -> Method:
         depth = _log_depth(survey)
@@ -168,8 +201,7 @@ class _Tuner:
         survey = pilot_run.run()
         return survey, pilot_run.states[pilot_run.scores >= self.engine.problem.target][-1000:]
 
-    def _wins(self, proposal: Proposal, survey: PilotTail) -> bool:
-        trial = proposal.trial
+    def _wins(self, trial: Trial, survey: PilotTail) -> bool:
         doubt = 4 * math.sqrt(15 * _log_depth(survey) / (200 * self.effort))  # of the pilot run's logarithm
         cheaper = 5 * trial.variance / self.error**2 < self._splitting_cost(survey)
         sound = trial.effective_size >= min(25, trial.size / 8)
