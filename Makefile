@@ -33,6 +33,7 @@ bench: .venv/installed
 validate: .venv/installed-dev
 	$(if $(ARGS),,$(PYTEST) -m validation)
 	$(BIN)/python -m validation $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m validation.parameters)
 
 papers: .venv/installed
 	$(BIN)/python -m papers $(ARGS)

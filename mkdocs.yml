@@ -38,6 +38,7 @@ nav:
   - Choosing a method: methods.md
   - Static events and quantiles: static.md
   - The long run: long-run.md
+  - Parameters: parameters.md
   - Costly simulators and clusters: clusters.md
   - Plots: plots.md
   - The command line: command-line.md

@@ -1,11 +1,12 @@
-"""python -m benchmarks [race | field | tuning | engine | workers] [options]: one part, or all."""
+"""python -m benchmarks [race | field | tuning | engine | workers | parameters] [options]: one part, or all."""
 
 import sys
 
-from benchmarks import engine, field, race, tuning, workers
+from benchmarks import engine, field, parameters, race, tuning, workers
 
 PARTS = {
-    part.__name__.removeprefix("benchmarks."): part.main for part in (race, field, tuning, engine, workers)
+    part.__name__.removeprefix("benchmarks."): part.main
+    for part in (race, field, tuning, engine, workers, parameters)
 }
 
 

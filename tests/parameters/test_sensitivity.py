@@ -128,6 +128,29 @@ def test_a_whole_number_gets_the_mean_slope_between_its_neighbours():
     check(Problem(partial(overflow, mode="vectorized"), {"size": 8}, log_overflow), "from 7 to 9")
 
 
+@pytest.mark.slow
+def test_a_number_of_servers_is_whole_though_its_rates_take_fractions():
+    def make(servers):
+        model = rarely.Jump(lambda n: (1.0, 1.0 * np.minimum(n, servers)), [1, -1], 1, mode="vectorized")
+        return rarely.Hitting(model, above=8, before=0)
+
+    def log_exact(servers):
+        return -math.log1p(np.cumprod(np.minimum(np.arange(1, 8), servers)).sum())
+
+    check(Problem(make, {"servers": 3}, log_exact), "from 2 to 4")
+
+
+@pytest.mark.parametrize(("shift", "slope"), [(lambda v: v, 1.0), (lambda v: v + v * abs(v), 1.04)])
+def test_a_value_that_is_small_only_by_its_origin_gets_a_long_step(shift, slope):
+    def make(v):
+        return rarely.Static(1, lambda x: x[:, 0] + shift(v) - shift(0.02), above=4.0, mode="vectorized")
+
+    found = rarely.sensitivity(make, {"v": 0.02}, rtol=0.1, seed=1)
+    exact = slope * stats.norm.pdf(4) / stats.norm.sf(4)
+    assert_close(found["v"].value, found["v"].error, exact, resolves=0.25)
+    assert found.calls < 20 * found.result.calls
+
+
 def test_a_count_that_takes_no_fractions():
     def make(count):
         return rarely.Static(count, lambda x: x.sum(axis=1), above=7.0, mode="vectorized")

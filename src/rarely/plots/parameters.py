@@ -45,9 +45,7 @@ def draw_sweep(sweep: BaseSweep[Any], *, ax: Axes | None = None, against: str | 
     place, step = log_scale(ax, sweep.log10), -(-len(lines) // _MOST_NAMED)
     seen = sweep.log10[np.isfinite(sweep.log10)]
     for number, (point, (log10, *ends, _)) in enumerate(zip(others, lines, strict=True)):
-        label = (
-            f" {literal(in_words(point))}" if point and number % step == 0 else None
-        )  # "_x" would be hidden
+        label = _label(in_words(point)) if point and number % step == 0 else None
         colour = colormaps["viridis"](0.9 * number / len(lines)) if step > 1 else None
         (line,) = ax.plot(
             at, place(log10), ".-" if is_numeric else "o", linewidth=1.4, color=colour, label=label
@@ -74,8 +72,8 @@ def draw_calibration(found: BaseCalibration, *, ax: Axes | None = None) -> Axes:
     wanted = np.log10([found.probability])
     ax.axhline(log_scale(ax, wanted)(wanted)[0], color=MUTED, linestyle=":", label=f"{found.probability:g}")
     if np.isfinite(found.value):
-        name = literal(next(iter(found.sweep.values)))
-        ax.axvline(float(found), color=ACCENT, linewidth=1, label=f" {name} = {found.value:.5g}")
+        name = next(iter(found.sweep.values))
+        ax.axvline(float(found), color=ACCENT, linewidth=1, label=_label(f"{name} = {found.value:.5g}"))
         ax.axvspan(*np.clip(np.array(found.interval()), *ax.get_xlim()), color=ACCENT, alpha=0.2, linewidth=0)
     legend(ax)
     return ax
@@ -104,6 +102,11 @@ def draw_sensitivities(slopes: BaseSensitivities[Any], *, ax: Axes | None = None
         ylim=(len(names) - 0.4, -0.6), xlabel="elasticity: % change in the probability for 1% in the value"
     )
     return ax
+
+
+def _label(text: str) -> str:
+    """A legend leaves out a label that begins with an underscore."""
+    return " " * text.startswith("_") + literal(text)
 
 
 def _mark_doubts(ax: Axes, at: np.ndarray, heights: np.ndarray, is_doubted: np.ndarray) -> None:

@@ -9,103 +9,61 @@ little bias, and its difference stands far over the noise. That step h is search
 What is left is of the order of q^2 D, with q = (D(2h) - D(h)) / D. It is added to the error, and h is halved
 while it matters. Where the parameter has only one side, so have the differences, and the 3 becomes 1.
 
-The two ends of a difference share a method and their random numbers (Glasserman and Yao 1992), and its error
-comes from the pairs of their independent parts. A parameter that starts from 0, or is a small whole number,
-may open another route to the event, so there each end gets a pilot instead.
+The two ends of a difference are coupled (`pairs`). But a parameter that starts from 0, or is a small whole
+number, may open another route to the event, so there each end gets a pilot instead.
 """
 
 import itertools
 import math
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rarely.answers import Result
 from rarely.errors import SlowModeNotice
 from rarely.estimators.parameters.family import BudgetSpent, Failed, Family
+from rarely.estimators.parameters.pairs import Difference, Ends, TooFar, pooled_degrees
 from rarely.estimators.parameters.slopes import UNKNOWN, Aim, Finding, Slope, suspicions
-from rarely.estimators.stopping import MOST_RUNS, Goal
 from rarely.flags import Doubt
-from rarely.methods.method import Method
 from rarely.results.parameters import Point
-from rarely.results.records import record_of
-from rarely.results.variance import degrees_of_freedom
 
 _FIRST_STEP, _LONGEST_STEP = 0.1, 0.4  # 2h, as a share of the value; the first is also that for a value of 0
 _SHORTEST_STEP = 1e-9  # the same; under it, the value would be lost in rounding
 _CHANGE, _MOST_CHANGE = 0.15, 2.0  # wanted of ln P over 2h: as a share of -ln P, and at most
 _NEARBY = 0.2  # of a whole number: a longer step may be to another kind of system
 _WINDOW = 2.5  # the factor by which the change may miss that
-_MOST_TRIES, _MOST_HALVINGS, _MOST_ROUNDS = 12, 4, 8
-_PATIENCE = 20  # times the calls of the estimate: an end that takes more is too far off
-_ROUGH_RTOL = 0.2  # of the first estimate at an end that has its own pilot
+_MOST_TRIES, _MOST_LENGTHENINGS, _MOST_HALVINGS, _MOST_ROUNDS = 12, 3, 4, 8
 _REMAINDER = {2: 1.0, 1: 3.0}  # by order, the factor on q^2: a little over that of a logarithm
 _ONE_SIDED = 0.3  # a second difference of this share of the first, about a value of 0, is taken for a kink
 _SIGNIFICANT = 3.5  # standard errors
 _TREAD = 0.15  # in ln P: stairs that are higher than this are looked for
 _FRACTIONS = (0.2, 0.4)  # rounding up, down or to the nearest takes both to one whole number
-_OWN_FLAGS = {"budget", "no-error-bar", "never-reached"}
-
-
-class _TooFar(Exception):
-    """An end gave no estimate within the patience."""
-
-
-@dataclass
-class _Difference:
-    """ln P at the second of `ends`, less that at the first, from rounds of runs at both."""
-
-    ends: tuple[float, float]
-    rounds: list[tuple[Result, Result]] = field(default_factory=list)
-
-    @property
-    def logs(self) -> np.ndarray:
-        logs = np.array([[end.log10 * math.log(10) for end in pair] for pair in self.rounds])
-        return np.logaddexp.reduce(logs + np.log(self._runs / self._runs.sum(axis=0)), axis=0)
-
-    @property
-    def level_error(self) -> float:
-        """Of the mean of `logs`, at most."""
-        errors = [[end.relative_error for end in pair] for pair in self.rounds]
-        return float(np.linalg.norm(errors * self._runs / self._runs.sum(axis=0), axis=0).mean())
-
-    def slope(self, of_probability: bool = False) -> Slope:
-        """That of ln P, or else that of P over its value at the first end."""
-        weights = self._runs.mean(axis=1) / self._runs.mean(axis=1).sum()
-        variances, degrees = np.array([_variance_of_difference(*pair) for pair in self.rounds]).T
-        variances *= weights**2
-        change, error = float(np.diff(self.logs)[0]), math.sqrt(variances.sum())
-        if of_probability:
-            change, error = math.expm1(change), error * math.exp(change)
-        span = self.ends[1] - self.ends[0]
-        return Slope(change / span, error / abs(span), _pooled_degrees(variances, degrees))
-
-    @property
-    def _runs(self) -> np.ndarray:
-        return np.array([[len(end.runs) for end in pair] for pair in self.rounds])
 
 
 class Differences:
     """For one parameter. `base` is the estimate at its value, and `share` is of what is left of a budget."""
 
     def __init__(self, family: Family, at: Point, name: str, base: Result, aim: Aim, share: float) -> None:
-        self._family, self._at, self._name, self._base, self._aim = family, at, name, base, aim
+        self._family, self._name, self._base, self._aim = family, name, base, aim
         self._value, self._log = at[name], base.log10 * math.log(10)
-        self._share, self._numbers = share, itertools.count()
+        self._ends = Ends(family, at, name, base, share)
         self._wanted = min(max(-_CHANGE * self._log, 0.3), _MOST_CHANGE)
-        self._side, self._is_whole = 0, False  # the side is 1 or -1 for differences on that one alone
-        self._used: list[_Difference] = []  # the inner, and then any outer
+        self._is_whole = self._is_kinked = False
+        self._side = 0  # 1 or -1, for differences on that side alone
+        self._used: list[Difference] = []  # the inner, and then any outer
         self._doubts: list[str] = []
         self._failure: Failed | None = None
 
-    def finding(self) -> Finding:
+    def finding(self, has_kink: bool) -> Finding:
+        """`has_kink` is what the likelihood has shown. At an `int` it marks a count: min(n, servers)."""
+        self._is_whole = has_kink and isinstance(self._value, int) and self._value != 0
+        self._is_kinked = has_kink and not self._is_whole and self._value != 0
         calls = self._family.calls
         with suppress(BudgetSpent), warnings.catch_warnings(action="ignore", category=SlowModeNotice):
             try:
                 self._work()
-            except (Failed, _TooFar):
+            except (Failed, TooFar):
                 self._used, self._doubts = [], [self._no_step()]
         slope = self._extrapolated()[0] if self._used else UNKNOWN
         results = (end for one in self._used for pair in one.rounds for end in pair)
@@ -115,10 +73,10 @@ class Differences:
 
     def _work(self) -> None:
         is_integral = float(self._value).is_integer()
-        self._is_whole = is_integral and self._ignores_fractions()
+        self._is_whole = self._is_whole or (is_integral and self._ignores_fractions())
         try:
             outer = self._search()
-        except _TooFar:
+        except TooFar:
             if self._is_whole or not is_integral:
                 raise
             self._is_whole, self._side = True, 0
@@ -138,10 +96,10 @@ class Differences:
                 self._refine(growth)
             else:
                 break
-        if self._has_kink():
+        if (self._is_kinked and not self._is_whole) or self._has_kink():
             self._doubts.append(self._not_smooth("has a kink"))
 
-    def _search(self) -> _Difference:
+    def _search(self) -> Difference:
         """The outer difference: bisection in the logarithm of the step, once that is bracketed."""
         longest = _LONGEST_STEP * abs(self._value) or math.inf
         step, short, long = _FIRST_STEP * (abs(self._value) or 1.0), 0.0, math.inf
@@ -153,7 +111,7 @@ class Differences:
             tried.add((step, self._side))
             if (found := self._tried(step)) is None:
                 change = math.inf
-            elif self._is_lopsided(found):
+            elif not (self._value or self._side) and self._is_bent(found):
                 self._side = 1
                 continue
             else:
@@ -174,15 +132,31 @@ class Differences:
             if long < 2 * short or step < _SHORTEST_STEP * abs(self._value):
                 break
         if best is None:
-            raise _TooFar
-        return best
+            raise TooFar
+        return self._lengthened(best) if short >= longest and not (self._side or self._is_whole) else best
 
-    def _tried(self, step: float) -> _Difference | None:
+    def _lengthened(self, short: Difference) -> Difference:
+        """A value may be small only by its origin. A longer step serves if ln P is straight over it."""
+        near, found = short.slope(), short
+        for _ in range(_MOST_LENGTHENINGS):
+            change, step = float(abs(found.logs - self._log).max()), found.ends[1] - self._value
+            if change >= self._wanted / _WINDOW or not found.slope().value:
+                break
+            if (longer := self._tried(step * min(self._wanted / change, 10.0))) is None or self._is_bent(
+                longer
+            ):
+                return short
+            found = longer
+        far, change = found.slope(), abs(found.logs - self._log).max()
+        agrees = abs(far.value - near.value) <= _SIGNIFICANT * math.hypot(far.error, near.error)
+        return found if agrees and self._wanted / _WINDOW <= change <= 2 * self._wanted else short
+
+    def _tried(self, step: float) -> Difference | None:
         try:
-            return self._begun(step, rough=True)
+            return self._begun(step, is_rough=True)
         except Failed as failure:
             self._failure = failure
-        except _TooFar:
+        except TooFar:
             self._failure = None
         return None
 
@@ -194,21 +168,19 @@ class Differences:
         if self._is_whole:
             return -way * (step == 1)
         try:
-            self._small_run(self._value + way * step / 100)
+            self._ends.run(self._value + way * step / 100)
         except Failed:
             return -way
         return 0
 
-    def _is_lopsided(self, found: _Difference) -> bool:
-        """A chance or a rate under 0 often acts as 0, with no error."""
-        if self._value or self._side:
-            return False
+    def _is_bent(self, found: Difference) -> bool:
+        """As where a chance or a rate under 0 acts as 0, with no error."""
         noise = _SIGNIFICANT * math.hypot(found.level_error, self._base.relative_error)
         return bool(
             abs(found.logs.mean() - self._log) > _ONE_SIDED * abs(np.diff(found.logs)[0]) / 2 + noise / 2
         )
 
-    def _pair_within(self, outer: _Difference) -> list[_Difference]:
+    def _pair_within(self, outer: Difference) -> list[Difference]:
         step = abs(outer.ends[1] - self._value)
         return [outer] if self._is_whole and step == 1 else [self._begun(step / 2), outer]
 
@@ -226,7 +198,7 @@ class Differences:
         variances = np.array([(1 + weight) * inner.error, weight * outer.error]) ** 2
         sure_gap = max(abs(gap) - 2 * math.hypot(inner.error, outer.error), 0.0)
         bias = _REMAINDER[order] * sure_gap**2 / max(abs(value), sure_gap, 1e-300)
-        degrees = _pooled_degrees(variances, np.array([inner.degrees, outer.degrees]))
+        degrees = pooled_degrees(variances, np.array([inner.degrees, outer.degrees]))
         return Slope(value, math.hypot(math.sqrt(variances.sum()), bias), degrees), bias
 
     def _has_kink(self) -> bool:
@@ -246,90 +218,39 @@ class Differences:
         if len(parts) > 1:
             outer_growth = max(parts[1] / (wanted * weight / (1 + 2 * weight)), 1.0)
             if outer_growth > 1.5 or parts[1] > wanted / 2:
-                self._add_round(self._used[1], outer_growth - 1)
+                self._ends.add_round(self._used[1], outer_growth - 1)
                 parts[1] /= outer_growth
             wanted -= parts[1]
-        self._add_round(self._used[0], max(parts[0] / wanted - 1, 0.25))
+        self._ends.add_round(self._used[0], max(parts[0] / wanted - 1, 0.25))
 
-    def _begun(self, step: float, rough: bool = False) -> _Difference:
-        ends = (
-            (self._value, self._value + self._side * step)
-            if self._side
-            else (self._value - step, self._value + step)
-        )
-        found = _Difference((self._typed(ends[0]), self._typed(ends[1])))
-        runs = self._family.options.goal.runs or math.ceil(len(self._base.runs) / (3 if rough else 1))
+    def _begun(self, step: float, is_rough: bool = False) -> Difference:
+        ways = (0, self._side) if self._side else (-1, 1)
+        first, last = (self._typed(self._value + way * step) for way in ways)
         if self._value and not self._side and not (self._is_whole and step > _NEARBY * abs(self._value)):
-            # A method may not fit another whole number, such as a number of inputs.
-            with suppress(*(Failed, _TooFar) * self._is_whole):
-                self._solve(found, [self._base.method] * 2, [runs] * 2, is_limited=True)
-        if not found.rounds:
-            own = self._base.method if self._side else None
-            self._solve(found, [own, None], [runs if own else None, None], is_limited=True)
-        return found
-
-    def _add_round(self, difference: _Difference, share: float) -> None:
-        """Of this share of its runs so far."""
-        made = (sum(len(end.runs) for end in ends) for ends in zip(*difference.rounds, strict=True))
-        runs = [min(math.ceil(share * count), MOST_RUNS) for count in made]
-        self._solve(difference, [end.method for end in difference.rounds[0]], [*runs], is_limited=False)
-
-    def _solve(
-        self, difference: _Difference, methods: list[Method | None], runs: list[int | None], is_limited: bool
-    ) -> None:
-        purpose, pair = (self._name, next(self._numbers)), []
-        is_coupled = methods[0] is methods[1] is not None and runs[0] == runs[1]
-        for value, method, count, share in zip(difference.ends, methods, runs, (1 / 3, 1 / 2), strict=True):
-            count = count or self._family.options.goal.runs
-            goal = self._family.goal(self._share * share, None if count else _ROUGH_RTOL, count)
-            limited = self._limited(goal) if is_limited else goal
-            pair.append(end := self._family.solve(
-                self._at | {self._name: value}, limited, purpose, method=method, earlier=self._base,
-                stream=purpose if is_coupled else None,
-            ))  # fmt: skip
-            if end.flags & _OWN_FLAGS - {"budget"} or not math.isfinite(end.log10):
-                raise BudgetSpent if "budget" in end.flags and limited == goal else _TooFar
-        difference.rounds.append((pair[0], pair[1]))
-
-    def _limited(self, goal: Goal) -> Goal:
-        return replace(goal, max_calls=min(goal.max_calls or 2**62, _PATIENCE * max(self._base.calls, 1)))
+            try:
+                return self._ends.coupled((first, last), is_rough)
+            except (Failed, TooFar):
+                if not self._is_whole:  # a method may not fit another whole number, such as one of inputs
+                    raise
+        return self._ends.piloted((first, last))
 
     def _ignores_fractions(self) -> bool:
         """On either side, are fractions refused, or do two of them give the same runs to the last bit?"""
         for way in (1, -1):
             with suppress(Failed):
-                if not self._are_alike(*(self._value + way * part for part in _FRACTIONS)):
+                if not self._ends.are_alike(*(self._value + way * part for part in _FRACTIONS)):
                     return False
         return True
 
-    def _has_stairs(self, outer: _Difference) -> bool:
+    def _has_stairs(self, outer: Difference) -> bool:
         """One of two short stretches lies within a tread, if there are any."""
         slope, way = outer.slope(), self._side or 1
         if abs(slope.value) < _SIGNIFICANT * slope.error or abs(np.diff(outer.logs)[0]) < 4 * _TREAD:
             return False
         marks = (self._value + way * (k + 0.1) * _TREAD / abs(slope.value) for k in range(3))
         with suppress(Failed):
-            return any(self._are_alike(*stretch) for stretch in itertools.pairwise(marks))
+            return any(self._ends.are_alike(*stretch) for stretch in itertools.pairwise(marks))
         return False
-
-    def _are_alike(self, *values: float) -> bool:
-        """A small run may have too few hits to show a change, so larger ones confirm that there is none."""
-        for is_small in (True, False):
-            first, second = (self._small_run(value, is_small) for value in values)
-            if not (
-                math.isfinite(first.log10) and (first.log10, first.calls) == (second.log10, second.calls)
-            ):
-                return False
-        return True
-
-    def _small_run(self, value: float, is_small: bool = True) -> Result:
-        method, runs = self._base.method, 1 if is_small else len(self._base.runs)
-        if is_small:
-            method = replace(method, particles=min(method.particles, max(method.particles // 8, 32)))
-        goal = self._limited(self._family.goal(self._share / 4, runs=runs))
-        return self._family.solve(
-            self._at | {self._name: value}, goal, "alike", method=method, stream="alike"
-        )
 
     def _typed(self, value: float) -> float:
         return type(self._value)(value) if self._is_whole else float(value)
@@ -358,26 +279,3 @@ class Differences:
         return Doubt(
             "not-smooth", f"The probability jumps at {self._name}={self._value:g}, so it has no slope."
         )
-
-
-def _variance_of_difference(first: Result, second: Result) -> tuple[float, float]:
-    """Of their logarithms, with its degrees of freedom."""
-    precisions = [record_of(end).precision for end in (first, second)]
-    variances = np.array([precision.variance for precision in precisions])
-    shares, others = record_of(first).shares, record_of(second).shares
-    if first.seed != second.seed or shares is None or others is None or not 1 < len(shares) == len(others):
-        return variances.sum(), _pooled_degrees(
-            variances, np.array([one.degrees_of_freedom for one in precisions])
-        )
-    squares, count = (shares - others) ** 2, len(shares)
-    apart = ((np.array([shares, others]) - 1 / count) ** 2).sum()
-    # Each end's own variance knows more than the spread of its parts, which gives only their correlation.
-    variance = variances.sum() * (squares.sum() / apart if apart else 1.0)
-    unseen = variances.sum() ** 2  # of two more hits that one end has and the other has not
-    return variance + unseen, float(degrees_of_freedom(squares.sum(), squares @ squares, count))
-
-
-def _pooled_degrees(variances: np.ndarray, degrees: np.ndarray) -> float:
-    """Of a sum of variances (Satterthwaite 1946)."""
-    shares = variances / (variances.sum() or 1.0)
-    return 1 / max(float(shares**2 @ (1 / degrees)), 1e-9)

@@ -19,7 +19,7 @@ from rarely.estimators.reruns import solved
 from rarely.estimators.resources import resources_for
 from rarely.estimators.stopping import Goal
 from rarely.events import Event, lower
-from rarely.flags import Doubt
+from rarely.flags import Doubt, recognised
 from rarely.io.checkpoints.family import opened_family
 from rarely.io.checkpoints.identity import digest, parts_of
 from rarely.jit import working_time
@@ -137,7 +137,13 @@ class Family:
             finally:
                 self._seconds += working_time() - began
         self.calls += result.calls
-        return result
+        return replace(result, warnings=tuple(map(_as_a_share, result.warnings)))
+
+
+def _as_a_share(warning: str) -> str:
+    if recognised(warning).flag != "budget":
+        return warning
+    return Doubt("budget", f"{warning} (Each estimate gets a share of any budget of the whole call.)")
 
 
 @contextmanager

@@ -67,6 +67,7 @@ class Ratios:
         self._family, self._at, self._base = family, at, base
         self._rounds, self._scores = list[Result](), {name: _Scores() for name in names}
         self._weights, self._clusters = list[np.ndarray](), list[np.ndarray]()
+        self.kinked: set[str] = set()  # the names whose slope differs to the left and to the right
         self._far_inputs: np.ndarray | None = None
         if isinstance(problem := lower(family.event(at)), StaticProblem):
             self._far_inputs = likelihoods.far_inputs(cast(NormalSpace, problem.inputs))
@@ -150,9 +151,12 @@ class Ratios:
         count, wide = min(len(scores), _CHECKED_PATHS), step * _WIDE / _NARROW
         some, scores = steps.take(slice(steps.paths.searchsorted(count))), scores[:count]
         under, over = (self._likelihood(name, way * wide, some, count, is_wide=True) for way in (-1, 1))
-        kinks = (middle[:count] - self._likelihood(name, 0.0, some, count).logs) / step
-        misfit = np.linalg.norm((over.logs - under.logs) / (2 * wide) - scores) + np.linalg.norm(kinks)
-        if not (scores.any() and misfit <= _ROUGHNESS * np.linalg.norm(scores)):
+        kink = np.linalg.norm(middle[:count] - (own := self._likelihood(name, 0.0, some, count).logs)) / step
+        misfit, size = np.linalg.norm((over.logs - under.logs) / (2 * wide) - scores), np.linalg.norm(scores)
+        wide_kink = np.linalg.norm((under.logs + over.logs) / 2 - own) / wide
+        if kink > _ROUGHNESS * size and wide_kink / 2 < kink < 2 * wide_kink:  # as rounding would not be
+            self.kinked.add(name)
+        if not (size and misfit + kink <= _ROUGHNESS * size):
             raise ArithmeticError("the likelihood is not smooth in the parameter, or does not show it")
 
     def _likelihood(

@@ -122,11 +122,14 @@ def _found(family: Family, at: Point) -> tuple[Result, dict[str, Finding]]:
     if not math.isfinite(base.log10):
         return base, dict.fromkeys(at, Finding(UNKNOWN, 0, "The probability itself was not found."))
     aims = {name: Aim(family.options.goal.rtol, at[name], base.log10 * math.log(10)) for name in at}
-    findings = Ratios(family, at, base, names).findings(aims, len(names) / len(at)) if names else {}
+    findings, kinked = dict[str, Finding](), set[str]()
+    if names:
+        ratios = Ratios(family, at, base, names)
+        findings, kinked = ratios.findings(aims, len(names) / len(at)), ratios.kinked
     for name in at:
         if name not in findings:
             share = 1 / (len(at) - len(findings))
-            findings[name] = Differences(family, at, name, base, aims[name], share).finding()
+            findings[name] = Differences(family, at, name, base, aims[name], share).finding(name in kinked)
         family.progress.advance()
     return base, {name: findings[name] for name in at}
 

@@ -33,7 +33,7 @@ from rarely.parametric import Sweep
 from rarely.results.parameters import are_numbers, unsolved
 
 MOST_POINTS = 10_000
-_CORNER_SHARES = 3  # of a budget, where any other point has one
+_CORNER_SHARES = 2  # of a budget, where any other point has one
 _NOTHING_LEFT = Doubt("budget", "The budget left nothing for this point. Raise it.")
 
 Place = tuple[int, ...]  # an index into each list of values
