@@ -1,4 +1,4 @@
-"""python -m benchmarks [race | field | tuning | engine | workers | parameters] [options]: one part, or all."""
+"""python -m benchmarks [race | field | tuning | engine | workers | parameters] [options]: a part, or all."""
 
 import sys
 
