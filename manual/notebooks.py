@@ -34,12 +34,15 @@ def read(path: Path) -> NotebookNode:
 def run(path: Path, checks: str = "") -> NotebookNode:
     """In a new kernel and an empty folder. The code in `checks` runs last, and is not kept."""
     from nbclient import NotebookClient
+    from traitlets.config import Config
 
     notebook, kept = read(path), _kept(path)
     notebook.cells.append(nbformat.v4.new_code_cell(checks))
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     with tempfile.TemporaryDirectory() as folder:
-        client = NotebookClient(notebook, timeout=_CELL_SECONDS, coalesce_streams=True)
+        sockets = {"transport": "ipc", "ip": str(Path(folder, "kernel"))} if os.name == "posix" else {}
+        config = Config({"KernelManager": sockets})  # files, so that no port is opened
+        client = NotebookClient(notebook, config=config, timeout=_CELL_SECONDS, coalesce_streams=True)
         client.execute(cwd=folder, env=environment | {"IPYTHONDIR": folder})
     notebook.cells.pop()
     _KEPT.mkdir(parents=True, exist_ok=True)

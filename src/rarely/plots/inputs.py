@@ -127,7 +127,7 @@ def importance(
     ax.set_xlabel(f"importance (%): \N{MINUS SIGN} if low, + if high{others}")
     if table.point is not None:
         beside = ax.secondary_yaxis("right")
-        beside.set_ticks(rows, [f"{value:.4g}" for value in table.point.values[top]])
+        beside.set_ticks(rows, [f"{value:.5g}" for value in table.point.values[top]])
         beside.set_ylabel(table.point.name, color=MUTED)
         beside.tick_params(length=0, labelcolor=MUTED)
         beside.spines["right"].set_visible(False)

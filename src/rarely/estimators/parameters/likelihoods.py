@@ -72,7 +72,7 @@ def apart_from_the_law(event: Event) -> dict[str, Any] | None:
     """All that a likelihood ratio would miss a change in. None for an event that has no likelihood here."""
     problem, rest = lower(event), _settings(event)
     if isinstance(problem, StaticProblem):  # the density of a Sampler need not be normalised
-        if not isinstance(problem.inputs, NormalSpace):
+        if not (isinstance(problem.inputs, NormalSpace) and problem.inputs.has_density):
             return None
         return rest | {"inputs": (problem.inputs.dimension, problem.inputs.names)}
     model = cast(DynamicProblem, problem).model
