@@ -17,6 +17,7 @@ from rarely.report import page
 
 INPUTS = {"strength": stats.lognorm(0.15, scale=100), "load": stats.lognorm(0.2, scale=100 / math.exp(1.25))}
 POINT = 100 * math.exp(-0.15 * 3)  # beta is 5, along (-0.6, 0.8)
+pytestmark = pytest.mark.filterwarnings("error:No design point could be fitted")
 FITTED = 0.05  # standard deviations
 
 
@@ -91,8 +92,10 @@ def test_two_sides_give_one_of_them_and_no_sign():
 def test_a_corner_is_not_taken_for_the_edge_that_the_score_shows():
     """In such unlike units, the score of nearly every sample is that of the second edge."""
     result = solved(3, lambda x: np.maximum(1e9 * (3 - x[:, 0]), 2.5 - x[:, 1]))
-    assert (result.design_point[:2] >= [3, 2.5]).all() and np.linalg.norm(result.design_point) < 4.1
-    assert "likeliest failing sample" in str(result)
+    with pytest.warns(rarely.ReliabilityWarning, match="only the likeliest failing sample"):
+        point = result.design_point
+    assert (point[:2] >= [3, 2.5]).all() and np.linalg.norm(point) < 4.1
+    assert "likeliest failing sample" in str(result) and members_of(result)["design_point_is_sample"]
 
 
 def test_a_score_with_no_slope_gets_it_from_the_mean_failure():
@@ -116,7 +119,8 @@ def test_a_sampler_gives_its_densest_failure():
 
     method = rarely.MonteCarlo(2000)
     dense = solved(rarely.Sampler(sample, lambda x: -x[:, 0]), lambda x: 2 - x[:, 0], method, runs=1)
-    assert 2 <= dense.design_point[0] < 2.05
+    with pytest.warns(rarely.ReliabilityWarning, match="failing sample"):
+        assert 2 <= dense.design_point[0] < 2.05
     with pytest.raises(ValueError, match="Sampler with no log_density"):
         _ = solved(rarely.Sampler(sample), lambda x: 2 - x[:, 0], method, runs=1).design_point
 

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
@@ -77,10 +78,13 @@ def _of_inputs(result: rarely.Result) -> dict[str, object]:
     """Objects where the inputs have names, and else lists."""
     importance = _if_any(result, "importance")
     signs = None if importance is None else importance.signs
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        point = _if_any(result, "design_point")
     return {
         "importance": dict(importance) if isinstance(signs, dict) else importance,
         "importance_signs": signs,
-        "design_point": _if_any(result, "design_point"),
+        "design_point": point,
+        "design_point_is_sample": any(one.category is rarely.ReliabilityWarning for one in doubts),
     }
 
 

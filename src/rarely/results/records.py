@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarely import checks
+from rarely.errors import ReliabilityWarning, warn_user
 from rarely.flags import flags_of
 from rarely.models.inputs.names import Names
 from rarely.problem import Kind
@@ -281,8 +282,8 @@ class BaseResult(Answer):
 
         It is in the inputs' own units. As in FORM, the likeliest is that nearest the origin of standard
         normal space. It is fitted to the samples of the runs, at no further calls, so its score is near the
-        threshold but may lie on either side. Where nothing fits, it is the likeliest failing sample, and the
-        printed result says so.
+        threshold but may lie on either side. Where nothing fits, it is the likeliest failing sample, with
+        a `ReliabilityWarning`.
         """
         record = self._record
         record.check_has_inputs("design point")
@@ -290,6 +291,12 @@ class BaseResult(Answer):
             raise ValueError(
                 "this result has no design point: its inputs are a Sampler with no log_density, or its runs "
                 "were made by a release that kept none"
+            )
+        if found.is_sample:
+            warn_user(
+                "No design point could be fitted, so this is only the likeliest failing sample of the runs. "
+                "Inputs that matter little are random in it.",
+                ReliabilityWarning,
             )
         return by_name(found.values, record.names)
 

@@ -32,6 +32,8 @@ def nearest_failure(points: np.ndarray, margins: np.ndarray) -> np.ndarray | Non
         direction, least = _mode_of(left)
         near = points @ direction >= least
         fit = _best_fit(points[near], margins[near], left[0])
+        if fit.error >= _TRUSTED and 0.5 < near.mean() < 1:  # they may be too few
+            fit = _best_fit(points, margins, left[0])
         # An answer that a sample beats is wrong, however well it fits.
         if fit.error < _TRUSTED and np.linalg.norm(fit.point) <= reach + max(fit.error, _SETTLED):
             found.append(fit.point)
@@ -56,7 +58,7 @@ def _best_fit(points: np.ndarray, margins: np.ndarray, guess: np.ndarray) -> Fit
     best, size = Fit(guess, math.inf), len(guess)
     for curvatures in dict.fromkeys([size * (size + 1) // 2, size, 1]):
         terms = 2 + size + curvatures
-        if len(points) < terms + max(3, terms // 4) or best.error < _SETTLED:
+        if len(points) < terms + max(3, terms // 10) or best.error < _SETTLED:
             continue
         fit = Fit(guess, math.inf)
         for _ in range(_MOVES):
