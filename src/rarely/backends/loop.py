@@ -62,6 +62,7 @@ class Settings(NamedTuple):
     in_step: bool
     steers_draws: bool
     even_share: float  # over 0 if the moves of a Jump are steered
+    tilted: bool
 
 
 def numbers_of(request: Propagation, trace_room: int, dt: float) -> tuple[Any, ...]:
@@ -72,7 +73,7 @@ def numbers_of(request: Propagation, trace_room: int, dt: float) -> tuple[Any, .
         request.block, request.first_block, min(request.steps, request.max_steps), request.steps,
         request.allowance, request.target, request.floor, request.horizon, request.dwell_from,
         request.unguided_from, dt, request.heeds_before, request.antithetic, request.in_step,
-        any(steering.slots), steering.even_share,
+        any(steering.slots), steering.even_share, steering.tilted,
     )  # fmt: skip
     return settings, tuple(request.measure)
 
@@ -176,13 +177,11 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
         block, trace_room, horizon = settings.block, settings.trace_room, settings.horizon
         room, rng, slots, length = make_room(noted), new_rng(), count * records, 0
         (plan, rows), (laws, all_notes) = pointers(steering[:2]), steering[2:]
-        steers_draws, even_share, asked_steps = (
-            settings.steers_draws,
-            settings.even_share,
-            settings.asked_steps,
-        )
+        steers_draws, even_share, tilted = settings.steers_draws, settings.even_share, settings.tilted
+        asked_steps = settings.asked_steps
         values, scratch, law, notes = open_block(parameters), new_scratch(), plan, plan
-        context = Context(values, constants, scratch, settings.dt, room, scene, even_share, law, notes)
+        common = values, constants, scratch, settings.dt, room, scene, even_share, tilted
+        context = Context(*common, law, notes)
         changes_draws = measure.temperature > 1 or measure.tails > 0
 
         while True:
@@ -204,11 +203,9 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
                 low, high = bounds[LOW * columns + column], bounds[HIGH * columns + column]
                 stop = bounds[UNTIL * columns + column]
                 stop = horizon if horizon < stop else stop
-                if steers_draws or even_share > 0:
+                if steers_draws or even_share > 0 or tilted:
                     law, notes = row(laws, rows[i]), row(all_notes, i)
-                    context = Context(
-                        values, constants, scratch, settings.dt, room, scene, even_share, law, notes
-                    )
+                    context = Context(*common, law, notes)
                 note(noted, x)
                 scene[WHEN] = clock
                 if score != score:

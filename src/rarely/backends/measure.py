@@ -3,7 +3,7 @@
 If the draws u of a path come from the density q in place of p, the path weighs the product of p(u) / q(u),
 and every estimate stays unbiased (importance sampling: Kahn and Marshall 1953). The library owns `rng`, so
 this needs no change to the model. Every method of `rng` is made of random bits, uniforms, exponentials and
-normals, and it is these that are changed: `draws.tilting` has their densities. A backend adds the
+normals, and it is these that are changed: `draws.widening` has their densities. A backend adds the
 logarithm of the weight to each particle's `log_ratio`. This one is the same for all particles; `steering` has
 one that is not.
 """

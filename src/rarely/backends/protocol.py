@@ -13,7 +13,7 @@ import numpy as np
 from rarely.backends.dynamics import Dynamics
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.backends.particles import Particles
-from rarely.backends.steering import Steering
+from rarely.backends.steering import Steering, Tilts
 from rarely.models.transition import State
 
 LOW, HIGH, UNTIL = range(3)
@@ -43,8 +43,9 @@ class Propagation:
     heeds_before: bool = True  # False lets particles pass through the set of a predicate `before`
     antithetic: bool = False  # may neighbours get opposite random numbers? Each keeps its own law
     measure: ChangeOfMeasure = UNCHANGED  # of the draws, which `log_ratio` weights back
-    steering: Steering | None = None  # in place of `measure`, and with one record
+    steering: Steering | Tilts | None = None  # in place of `measure`, and with one record
     rows: np.ndarray | None = None  # of the steering, one a parent
+    summarised: bool = False  # must the notes of its draws be filled in?
     in_step: bool = False  # a promise that all the parents are undecided, and have one clock
     allowance: int = NO_LIMIT  # more calls than this end it as HALTED
     traced: bool = False

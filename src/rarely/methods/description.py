@@ -49,6 +49,8 @@ def _name(method: Method, kind: Kind) -> str:
             return "Importance sampling from the given proposal"
         case SurrogateSampling():
             return "Importance sampling of the true score, in strata of a surrogate's prediction"
+        case SteeredSplitting() if method.tilts:
+            return "Importance sampling by exponential tilts, with splitting"
         case SteeredSplitting() if method.draws or method.start_draws or method.factors:
             return "Importance sampling by a fitted committor, with splitting"
         case GuidedSplitting() if max(method.temperatures or (1.0,)) > 1:

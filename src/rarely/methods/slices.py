@@ -18,7 +18,7 @@ import numpy as np
 
 from rarely.backends.particles import Particles
 from rarely.backends.protocol import NO_LIMIT
-from rarely.backends.steering import Steering
+from rarely.backends.steering import Steering, Tilts
 from rarely.errors import ModelError, brief
 from rarely.methods.cells import OWN_INPUTS, inputs_of
 from rarely.methods.settling import on_grid
@@ -34,7 +34,7 @@ _WINDOW = 16  # slices in which a root gives starts: about as costly as a short 
 _MOST_SLICES = 10**6  # of a path; they take minutes
 
 # (a population, the steps of its next slice) -> its resampler, a table of laws, and each particle's row
-Policy = Callable[[Population, int], tuple[Resampler, Steering, np.ndarray]]
+Policy = Callable[[Population, int], tuple[Resampler, Steering | Tilts, np.ndarray]]
 
 
 class Regeneration(NamedTuple):

@@ -17,8 +17,10 @@ import numpy as np
 
 from rarely import checks, jit
 from rarely.backends.draws.slots import KINDS, MOST_SLOTS, TAIL_BINS
+from rarely.backends.draws.stream import EXPONENTIAL, NORMAL
+from rarely.backends.draws.tilts import MOST_UNIFORM_TILT
 from rarely.backends.particles import Particles
-from rarely.backends.steering import NO_SLOTS, Steering
+from rarely.backends.steering import NO_SLOTS, Steering, Tilts
 from rarely.errors import brief
 from rarely.methods.cells import INDEX, MOST_NUMBERS, OWN_INPUTS, Tree, inputs_of
 from rarely.methods.dwindling import Dwindling
@@ -72,6 +74,11 @@ class SteeredSplitting(Method):
         For a `Jump`: a row for each cell, with a factor on the chance of each move.
     even_share : float, default 0.05
         For a `Jump`: the chance that a move is chosen evenly among those that are possible.
+    tilts : tuple, optional
+        ``slots, table``, in place of `draws` and `factors`, and much faster. The table has a row for each
+        cell, or one for all, and a column for each slot. With the tilt a there, the density of a number x is
+        multiplied by exp(a x). An exponential's is under 1, and a uniform's within 30 of 0. A `Jump` has no
+        slots, and a column for each move, whose rate is multiplied by exp(a).
     cycles : tuple, optional
         For a `SteadyState`: ``burn_in, span, usual``. The first two are the time in which the model forgets
         its start and the mean time between selections, in units of `dt`. `usual` lists ``input, low, high``
@@ -99,6 +106,7 @@ class SteeredSplitting(Method):
     start_draws: Law | None = None
     factors: Table | None = None
     even_share: float = 0.05
+    tilts: tuple[tuple[int, ...], Table] | None = None
     cycles: tuple[float, float, Table] | None = None
 
     _kinds = (Kind.HITTING, Kind.ENDPOINT, Kind.STEADY_STATE)
@@ -120,6 +128,10 @@ class SteeredSplitting(Method):
             self._set("factors", _table("factors", self.factors, cells))
             if np.min(self.factors, initial=1.0) <= 0:
                 raise ValueError("factors must be positive")
+        if self.tilts is not None:
+            if self.draws or self.factors:
+                raise ValueError("tilts take the place of draws and factors: give one or the other")
+            self._set("tilts", _checked_tilts(self.tilts, cells))
         self._set("cycles", self.cycles and _checked_cycles(*self.cycles))
 
     def _check(self, problem: Problem) -> None:
@@ -130,6 +142,8 @@ class SteeredSplitting(Method):
     def _run(self, engine: Engine, observers: Observers) -> None:
         if self.factors is not None and len(self.factors[0]) != (moves := engine.choices):
             raise ValueError(f"factors has {len(self.factors[0])} columns, but the model has {moves} moves")
+        if self.tilts is not None and (given := len(self.tilts[1][0]) - sum(self.tilts[0])) != engine.choices:
+            raise ValueError(f"tilts has {given} columns for moves, but the model has {engine.choices} moves")
         start = self.start_draws and _steering(self.start_draws, 1, None, 0.0)
         slicing = Slicing(self.steps, self.cycles and Regeneration(*self.cycles))  # type: ignore[arg-type]
         dwindling = Dwindling(observers, math.isfinite(engine.problem.horizon), _WINDOW)
@@ -138,7 +152,7 @@ class SteeredSplitting(Method):
 
     def _policy(
         self, tables: "Tables", dwindling: Dwindling, population: Population, steps: int
-    ) -> tuple[Resampler, Steering, np.ndarray]:
+    ) -> tuple[Resampler, Steering | Tilts, np.ndarray]:
         cells = tables.cells(population.particles)
         shares, log_twists, log_forecast, effort = tables.allocate(population.log_weights, cells, _RESERVE)
         select = partial(
@@ -153,14 +167,18 @@ class Tables(NamedTuple):
     tree: Tree
     width: int  # of the inputs that it reads
     logs: np.ndarray  # a row for the committor, and one for the committor times the effort
-    steering: Steering
+    steering: Steering | Tilts
 
     @classmethod
     def of(cls, method: SteeredSplitting) -> "Tables":
         tree = Tree(np.array(method.splits, float).reshape(-1, 4), np.array(method.index or (), float))
         logs = np.array([method.logs, method.logs + np.log(method.efforts or 1.0)])
-        steering = _steering(method.draws, tree.size, method.factors, method.even_share)
-        return cls(tree, tree.width, logs, steering)
+        if method.tilts is None:
+            return cls(
+                tree, tree.width, logs, _steering(method.draws, tree.size, method.factors, method.even_share)
+            )
+        slots, table = method.tilts
+        return cls(tree, tree.width, logs, Tilts(slots, np.resize(table, (tree.size, len(table[0])))))
 
     def cells(self, particles: Particles) -> np.ndarray:
         return self.tree.cells(inputs_of(particles, self.width))
@@ -259,12 +277,34 @@ def _whole(number: float) -> int | None:
     return int(number) if number.is_integer() else None
 
 
+def _checked_slots(name: str, given: Any) -> tuple[int, ...]:
+    slots = tuple(checks.count(f"each of the slots of {name}", count, 0) for count in given)
+    if max(slots) > MOST_SLOTS:
+        raise ValueError(f"{name} may have at most {MOST_SLOTS} slots of a kind")
+    return slots
+
+
+def _checked_tilts(given: Law, cells: int) -> tuple[tuple[int, ...], Table]:
+    if len(given) != 2 or np.shape(given[0]) != (len(KINDS),):
+        raise ValueError("tilts must be slots (four counts) and a table")
+    slots = _checked_slots("tilts", given[0])
+    table = _table("the table of tilts", given[1], columns=sum(slots) or None)
+    if len(table) not in (1, cells) or not table[0]:
+        raise ValueError(
+            f"the table of tilts must have one row of numbers, or one for each of the {cells} cells"
+        )
+    tilts, kinds = np.array(table), np.repeat(KINDS, slots) if any(slots) else -1
+    if ((kinds == EXPONENTIAL) & (tilts >= 1)).any():
+        raise ValueError("the tilt of an exponential must be under 1")
+    if ((kinds != EXPONENTIAL) & (kinds != NORMAL) & (abs(tilts) > MOST_UNIFORM_TILT)).any():
+        raise ValueError(f"the tilt of a uniform or of a move must be within {MOST_UNIFORM_TILT:g} of 0")
+    return slots, table
+
+
 def _checked_law(name: str, given: Law, rows: int) -> Law:
     if len(given) != 4 or len(given[0]) != len(KINDS):
         raise ValueError(f"{name} must be slots (four counts), histograms, shifts and tail_shares")
-    slots = tuple(checks.count(f"each of the slots of {name}", count, 0) for count in given[0])
-    if max(slots) > MOST_SLOTS:
-        raise ValueError(f"{name} may have at most {MOST_SLOTS} slots of a kind")
+    slots = _checked_slots(name, given[0])
     histograms = _table(f"the histograms of {name}", given[1], sum(slots), TAIL_BINS)
     shifts = _table(f"the shifts of {name}", given[2], rows, sum(slots))
     shares = _table(f"the tail_shares of {name}", given[3], rows, sum(slots))

@@ -125,17 +125,23 @@ class JumpTransition(Transition):
         proposed, move = "proposal" in self.functions, xp.table(self.moves, calls.in_lanes)
         rates_at, total_of = calls.vector("rates", _RATES), self._total(xp, calls, "rates")
         changed = self._proposed_rates(xp, calls) if proposed else self._steered_rates(xp, calls)
-        may_be_steered = not calls.in_lanes
+        tilted_rates, item = self._tilted_rates(xp), xp.picker(count, calls.in_lanes)
+        may_be_steered, may_be_tilted = not calls.in_lanes, calls.may_be_tilted
 
         @xp.inline
         def step(x: Vector, clock: Number, stop: Number, context: Context, draws: Draws) -> Any:
             rates = true_rates = rates_at(x, clock, context)
-            total = true_total = total_of(rates, context)
+            pace = total = true_total = total_of(rates, context)
             steered = may_be_steered and context.even_share > 0
+            tilted = may_be_tilted and context.tilted
             if proposed or steered:
                 rates, total = changed(x, clock, context, true_rates, true_total)
+                pace = total
+            elif tilted:
+                rates, total = tilted_rates(context, true_rates, true_total)
+                pace = xp.where(stop < math.inf, total, true_total)
             moving = total != 0.0
-            arrival = clock + xp.exponential(draws, clock) / xp.where(moving, total, 1.0)
+            arrival = clock + xp.exponential(draws, clock) / xp.where(moving, pace, 1.0)
             jumps = moving & (arrival <= stop)
             reached = xp.where(jumps | (total != total), arrival, stop)  # in a lane, NaN marks a fault
             # Counting, unlike searching, has no branch to mispredict. The point lies under the last of the
@@ -151,15 +157,21 @@ class JumpTransition(Transition):
                     place = x[i] * denominator / numerator
                     nearest = xp.rint(place)
                     x[i] = xp.where(abs(place - nearest) < OFF_GRID, nearest * numerator / denominator, x[i])
-            if not (proposed or steered):
+            if not (proposed or steered or tilted):
                 return x, reached, 0.0
-            if steered:
-                xp.increase(context.counts, chosen, 1.0 * jumps)
             held = xp.where(moving, reached, 0.0) - xp.where(moving, clock, 0.0)
-            odds = xp.where(jumps, xp.item(true_rates, chosen), 1.0) / xp.where(
-                jumps, xp.item(rates, chosen), 1.0
-            )
-            return x, reached, (total - true_total) * held + xp.log(odds)
+            if may_be_steered and (steered or tilted):
+                xp.increase(context.counts, chosen, 1.0 * jumps)
+            if not tilted:
+                true_rate, rate = item(true_rates, chosen), item(rates, chosen)
+            else:
+                true_rate, rate = total, pace * item(context.factors, chosen)
+                if may_be_steered:
+                    exposure = held * pace / xp.where(moving, total, 1.0)
+                    for i in xp.each(count):
+                        context.counts[xp.strided(i, count, 1)] += rates[i] * exposure
+            odds = xp.where(jumps, true_rate, 1.0) / xp.where(jumps, rate, 1.0)
+            return x, reached, (pace - true_total) * held + xp.log(odds)
 
         return step
 
@@ -193,6 +205,20 @@ class JumpTransition(Transition):
             return rates, same_moves(total, alike == count, context)
 
         return proposed
+
+    def _tilted_rates(self, xp: Operations) -> Function:
+        """The same under tilts."""
+        count = len(self.moves)
+
+        @xp.inline
+        def tilted(context: Context, true_rates: Vector, true_total: Number) -> Any:
+            rates = context.scratch[_USED_RATES]
+            for i in xp.each(count):
+                rates[i] = true_rates[i] * context.factors[i]
+            xp.accumulate(context.scratch[_SUMS], rates, count)
+            return rates, context.scratch[_SUMS][count - 1] + 0.0 * true_total  # which may mark a fault
+
+        return tilted
 
     def _steered_rates(self, xp: Operations, calls: Calls) -> Function:
         """The same under steering. Their sum stays: a much higher one gives weights of infinite variance."""

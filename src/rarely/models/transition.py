@@ -42,8 +42,9 @@ class Context(NamedTuple):
     room: Any  # the backend's own: space for copies of the state,
     scene: Any  # and what an error message will need
     even_share: float = 0.0  # over 0 if the choice among `Transition.choices` is steered: see `Steering`
+    tilted: bool = False  # or is under `Tilts`
     factors: Vector = None  # this particle's, one a choice
-    counts: Vector = None  # of the choices that it has made
+    counts: Vector = None  # of the choices that it has made; under tilts, then the integrals of their rates
 
 
 class Operations(Protocol):
@@ -64,8 +65,8 @@ class Operations(Protocol):
     def accumulate(self, sums: Vector, vector: Vector, length: int, /) -> None:
         """Write a vector's running sums."""
 
-    def item(self, vector: Vector, place: Number, /) -> Number:
-        """An entry whose place differs between particles."""
+    def picker(self, length: int, in_lanes: bool, /) -> Function:
+        """The function `(vector, place) -> vector[place]`, where the place differs between particles."""
 
     def increase(self, vector: Vector, place: Number, amount: Number, /) -> None:
         """Add to such an entry."""
@@ -96,6 +97,7 @@ class Calls(Protocol):
     """The user's functions by name, as a backend calls them: on a copy of the state, with failures named."""
 
     in_lanes: bool  # do particles share vector instructions? Then a fault is NaN, and a branch saves nothing
+    may_be_tilted: bool
 
     def step(self) -> Function:
         """`(x, clock, context, draws) -> x`."""
@@ -159,7 +161,7 @@ class Transition:
         return 0
 
     def step(self, xp: Operations, calls: Calls) -> Function:
-        """Build the step. In lanes it is never steered."""
+        """Build the step. In lanes it is steered by tilts at most."""
         raise NotImplementedError
 
     def bridge(self, xp: Operations, calls: Calls, sign: float, own_score: bool) -> Function:

@@ -18,7 +18,7 @@ from rarely.backends.protocol import (
     Propagated,
     Propagation,
 )
-from rarely.backends.steering import Steering
+from rarely.backends.steering import Steering, Tilts
 from rarely.errors import ModelError, PathTooLong, WorkStopped, brief
 from rarely.models import states
 from rarely.problem import DynamicProblem, Kind, Problem
@@ -97,6 +97,7 @@ class Engine(BaseEngine):
 
     problem: DynamicProblem
     backend: DynamicBackend
+    summarises = False  # do particles come back from a steered move with a summary of their draws?
 
     @cached_property
     def _end(self) -> float:
@@ -157,7 +158,7 @@ class Engine(BaseEngine):
         heeds_before: bool = True,
         antithetic: bool = False,
         measure: ChangeOfMeasure = UNCHANGED,
-        steering: Steering | None = None,
+        steering: Steering | Tilts | None = None,
         rows: np.ndarray | None = None,
     ) -> Particles:
         """Move a copy of each parent (by default, of each particle) until it has reason to stop.
@@ -176,9 +177,10 @@ class Engine(BaseEngine):
         moved = self._propagate(
             particles, parents, bounds, steps=steps, records=records, heeds_before=heeds_before,
             antithetic=antithetic, measure=measure, in_step=self._in_step, traced=self.paths > 0,
-            steering=steering, rows=None if rows is None else rows[parents],
+            steering=steering, rows=None if rows is None else rows[parents], summarised=self.summarises,
         )  # fmt: skip
-        moved.particles.draws = None if steering is None else steering.summary(moved.notes)
+        if steering is not None and self.summarises:
+            moved.particles.draws = steering.summary(moved.notes)
         if moved.trace is None or particles.nodes is None:
             return moved.particles
         return self._genealogy.extend(particles.nodes[parents], moved.trace, moved.particles)

@@ -13,7 +13,7 @@ import numpy as np
 from rarely import jit
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.backends.protocol import NO_LIMIT
-from rarely.backends.steering import Steering
+from rarely.backends.steering import Steering, Tilts
 from rarely.problem import Kind
 from rarely.smc.engine import Engine
 from rarely.smc.observers import Observers
@@ -35,7 +35,7 @@ class Stage(NamedTuple):
     antithetic: bool = False
     measure: ChangeOfMeasure = UNCHANGED
     heeds_before: bool = True
-    steering: Steering | None = None
+    steering: Steering | Tilts | None = None
     rows: np.ndarray | None = None
 
 

@@ -2,8 +2,8 @@
 
 1. A plain trial settles an event that is common.
 2. The model is explored with its noise turned up, and `SteeredSplitting` is fitted to all that was seen.
-3. Splitting without steering costs far less a step. Where no rare move matters and the runs would be long, it
-   is fitted too, and admitted if its particles go wherever the steered paths went.
+3. Plain tilts cost far less a step, and so does splitting without steering. Where no rare move matters and the
+   runs would be long, they are fitted too, and admitted if their particles go wherever the steered paths went.
 4. Of the admitted methods and plain Monte Carlo, the one with the least variance times cost is sized.
 
 Every trial is evidence: a method that falls short of what another has shown is charged for the difference.
@@ -33,6 +33,7 @@ from rarely.tuning.steady import RestartTuner
 from rarely.tuning.steering.exploring import Exploration
 from rarely.tuning.steering.rounds import SteeringRounds
 from rarely.tuning.steering.routes import Whereabouts, starved_share
+from rarely.tuning.steering.tilted_trials import TiltedTrials
 from rarely.tuning.trials import PilotBudgetSpent, Trial, Trials
 from rarely.tuning.unsteered import learn_guides
 
@@ -49,6 +50,9 @@ _ROUGH = 0.1  # a relative variance at which a trial may be off by a factor of t
 _SIMPLER = 1.25  # a guide with terms must be this much better than one without
 _PLAIN_COST = 0.3  # of a call of plain Monte Carlo, beside one with selections
 _LEVELS_COST = 3.0  # the same for adaptive levels, which sort the particles at each
+# Times |log P| times the calls of a path. Splitting alone has more variance times calls than this, since each
+# factor of e takes a selection among the model's own moves (Cérou and Guyader 2007).
+_LEAST_UNSTEERED_WORK = 0.5
 _SURER = 20.0  # plain Monte Carlo may cost this many times more, once tuned runs have failed
 _UNEXPLORED = Doubt(
     "unexplored",
@@ -96,6 +100,10 @@ class _DynamicPilot:
     def _new_rounds(self) -> SteeringRounds:
         raise NotImplementedError
 
+    def _learn_tilts(self) -> bool:
+        """Says whether that gave a method which leaves no other a chance."""
+        return False
+
     def _learn_unsteered(self) -> bool:
         """Says whether that gave a sound method which starves no route."""
         raise NotImplementedError
@@ -125,7 +133,7 @@ class _DynamicPilot:
             self._cannot_explore = True
         else:
             self._steer(_FIRST_ROUNDS)
-        if not (self._has_rivals and self._learn_unsteered()):
+        if not (self._learn_tilts() or (self._has_rivals and self._learn_unsteered())):
             self._steer(_MOST_ROUNDS)
 
     @property
@@ -207,6 +215,7 @@ class _PathPilot(_DynamicPilot):
 
     _calls_each = 1.0  # of a plain path
     _unsteered: Trial | None = None
+    _tilted: TiltedTrials | None = None
 
     def _if_common(self) -> Method | None:
         trials, problem = self.trials, self.trials.problem
@@ -221,10 +230,34 @@ class _PathPilot(_DynamicPilot):
     def _new_rounds(self) -> SteeringRounds:
         return self._make_rounds(self.trials, self._calls_each)
 
+    def _learn_tilts(self) -> bool:
+        trials, rounds, steered = self.trials, self.rounds, self._steered
+        if rounds is None or steered is None or rounds.reactive is None or trials.pilot.attempt:
+            return False
+        if rounds.leaps > trials.tolerance or trials.calls_needed(steered) < trials.calls:
+            return False
+        self._tilted = TiltedTrials(trials, rounds)
+        with suppress(PilotBudgetSpent, ModelError):  # a tilt may take the model where it fails
+            self._tilted.learn(steered)
+        if (best := self._best_steered) is None or best is not self._tilted.best:
+            return False
+        path, depth = best.run.calls / best.method.particles, -best.run.log_probability
+        is_cheap = self._cost(best) / trials.goal < _WORTH_MORE * trials.calls
+        return is_cheap or self._cost(best) < _LEAST_UNSTEERED_WORK * depth * path
+
+    @property
+    def _best_steered(self) -> Trial | None:
+        tilted = self._tilted and self._tilted.best
+        if tilted and self.trials.shortfall(tilted):  # by later evidence
+            tilted = None
+        return min(filter(None, (self._steered, tilted)), key=self._cost, default=None)
+
     def _learn_unsteered(self) -> bool:
+        steered = self._best_steered
         with suppress(PilotBudgetSpent):
-            learn_guides(self.trials, self._calls_each, rival=self._steered)
-        best, steered = self._best_unsteered(), self._steered
+            rival = math.inf if steered is None else self._cost(steered) / self.trials.goal
+            learn_guides(self.trials, self._calls_each, most_calls=rival)
+        best, steered = self._best_unsteered(), self._best_steered
         if best is None or not best.sound or (steered is not None and self._cost(best) > self._cost(steered)):
             return False
         if self._starves_a_route(best.method):
@@ -248,6 +281,8 @@ class _PathPilot(_DynamicPilot):
     def _cost(self, trial: Trial) -> float:
         """Variance times time, with a handicap for the risk that a guide has missed something."""
         method, work = trial.method, self.trials.work_of(trial)
+        if self._tilted is not None and trial is self._tilted.best:
+            return self._tilted.cost(trial)
         if isinstance(method, SteeredSplitting):
             return work * self.trials.steering_cost
         if isinstance(method, GuidedSplitting):
@@ -255,11 +290,10 @@ class _PathPilot(_DynamicPilot):
         return work * _LEVELS_COST
 
     def _chosen(self) -> Method:
-        trials, steered = self.trials, self._steered_method()
-        best = self._unsteered or self._steered
-        if best is None and steered is not None and self.rounds and self.rounds.trials:
+        trials, best = self.trials, self._unsteered or self._best_steered
+        if best is None and self.rounds and self.rounds.committor and self.rounds.trials:
             best = self.rounds.trials[-1]
-        if not (self._unsteered or self._steered or self._needs_steering or self._rival_starves):
+        if not (self._unsteered or self._best_steered or self._needs_steering or self._rival_starves):
             best = min(filter(None, (best, self._best_unsteered())), key=self._cost, default=None)
         if best is not None and best.found:
             plain = self._plain_work(best)
@@ -267,7 +301,9 @@ class _PathPilot(_DynamicPilot):
                 return self._monte_carlo(trials.last_of(MonteCarlo), plain / self._calls_each)
             if not isinstance(best.method, SteeredSplitting):
                 return trials.sized(best)
-        return steered or self._unlearned()
+            if best.method.tilts and self.rounds:
+                return trials.sized(best, least_calls=_LEAST_RUNS * self.rounds.calls)
+        return self._steered_method() or self._unlearned()
 
     def _monte_carlo(self, plain: Trial, odds: float) -> Method:
         method = self.trials.sized(plain, unit_variance=max(odds, 0.1))

@@ -128,7 +128,7 @@ class Trials:
 
     def run(self, method: Method, recorder: Observer | None = None, visits: Visits | None = None) -> Trial:
         engine, began = self.factory.pilot_engine(overrides=overrides_of(method)), working_time()
-        engine.visits = visits
+        engine.visits, engine.summarises = visits, recorder is not None
         whole, runner = engine.allowance, prepare(method, self.factory)
         engine.allowance = min(whole, self._calls_left())
         try:

@@ -6,17 +6,17 @@ from rarely.problem import Kind
 from rarely.tuning.big_jump import try_big_jump
 from rarely.tuning.stationary import learn_stationary
 from rarely.tuning.timed import learn_timed
-from rarely.tuning.trials import Trial, Trials
+from rarely.tuning.trials import Trials
 
 # A selection costs as much as several compiled steps, and next to nothing beside an uncompiled one.
 _SLICE_NOISE = {"compiled": 0.7, "vectorized": 0.4, "python": 0.3}
 
 
-def learn_guides(trials: Trials, calls_each: float, rival: Trial | None) -> None:
-    """The candidates are left among the trials. They get no more work than the runs of a `rival` need."""
+def learn_guides(trials: Trials, calls_each: float, most_calls: float) -> None:
+    """The candidates are left among the trials. `most_calls` is what the runs of a rival would cost."""
     problem, noise, first = trials.problem, _SLICE_NOISE[trials.mode], len(trials.done)
     hitting, has_deadline = problem.kind is Kind.HITTING, math.isfinite(problem.horizon)
-    with trials.limited(math.inf if rival is None else trials.calls_needed(rival) * trials.steering_cost):
+    with trials.limited(most_calls):
         if hitting:
             learn_stationary(trials, calls_each, noise, insist=not has_deadline)
         if not has_deadline:

@@ -1,6 +1,6 @@
 """The source of draws: the methods of `numpy.random.Generator`, compiled, at vector speed.
 
-Every law is made from the bits, uniforms, exponentials and normals of a `stream`, whose own laws `tilting`
+Every law is made from the bits, uniforms, exponentials and normals of a `stream`, whose own laws `widening`
 can change. `generator` is the `rng` that compiled models get, and `replay` hands the same draws to Python.
 """
 

@@ -23,7 +23,7 @@ from rarely.backends.codegen import Lowering, Operands, Pointer, TargetContext, 
 from rarely.backends.draws import stream
 from rarely.backends.draws.lanes import WORD
 from rarely.backends.draws.stream import BUFFER_WORDS, KINDS, STATE_WORDS, words_type
-from rarely.backends.draws.tilting import fill_tilted
+from rarely.backends.draws.widening import fill_widened
 from rarely.backends.intrinsics import as_floats, pointer, shifted
 from rarely.backends.measure import ChangeOfMeasure
 
@@ -75,7 +75,7 @@ def _refill(memory: Pointer, buffer: Pointer, kind: int) -> None:
     numbers, sums = as_floats(memory, MEASURE), as_floats(memory, SUMS + kind * (BUFFER_WORDS + 1))
     as_floats(memory, SPENT)[0] += sums[BUFFER_WORDS]
     measure = ChangeOfMeasure(numbers[0], numbers[1], numbers[2], numbers[3])
-    fill_tilted(memory, buffer, kind, measure, shifted(memory, _COINS), sums)
+    fill_widened(memory, buffer, kind, measure, shifted(memory, _COINS), sums)
 
 
 _REFILL_SIGNATURE = types.void(words_type, words_type, types.int64)
@@ -197,6 +197,10 @@ def refill(
 def set_noise_rows(builder: ir.IRBuilder, cursors: ir.Value, kind: int, first_row: int, end_row: int) -> None:
     builder.store(WORD(first_row), _word(builder, cursors, _NEXT_ROW + kind))
     builder.store(WORD(end_row), _word(builder, cursors, _END_ROW + kind))
+
+
+def next_noise_row(builder: ir.IRBuilder, cursors: ir.Value, kind: int) -> ir.Value:
+    return builder.load(_word(builder, cursors, _NEXT_ROW + kind))
 
 
 def _new_cursors(builder: ir.IRBuilder) -> ir.Value:

@@ -18,12 +18,17 @@ from rarely.backends.draws import generator, stream
 from rarely.backends.draws.generator import ROW_WORDS, next_uniform, precompiled, rng_type
 from rarely.backends.draws.lanes import LANES, REALS, WORD, Lanes, Rows
 from rarely.backends.draws.stream import BUFFER_WORDS, KINDS, words_type
-from rarely.backends.draws.tilting import tempered, tempering
+from rarely.backends.draws.tilts import tilt_numbers
+from rarely.backends.draws.widening import tempered, tempering
 from rarely.backends.intrinsics import as_floats
 from rarely.backends.measure import UNCHANGED, ChangeOfMeasure
 from rarely.models.transition import DrawCounts, Draws, Function
 
 _MIRRORS = {stream.NORMAL: 0.0, stream.UNIFORM: 1 - 2.0**-53}  # a number and its image sum to this
+
+
+def kinds_of_rows(draws: DrawCounts) -> list[int]:
+    return [kind for kind, count in zip(KINDS, (0, *draws), strict=True) for _ in range(count)]
 
 
 class NoiseBuffer(NamedTuple):
@@ -39,7 +44,7 @@ class NoiseBuffer(NamedTuple):
     @classmethod
     def of(cls, draws: DrawCounts) -> "NoiseBuffer":
         counts = (0, *draws)  # in the order of KINDS
-        kinds = [kind for kind in KINDS for _ in range(counts[kind])]
+        kinds = kinds_of_rows(draws)
 
         @intrinsic
         def allocate(_: TypingContext) -> Lowering:
@@ -133,6 +138,36 @@ def _temper_row(
         numbers[lane], log_ratio = tempered(numbers[lane], lane == turn, constants, measure)
         log_ratios[lane] += log_ratio
         turn += int(measure.one_in) * (lane == turn)
+
+
+@precompiled(types.void, words_type, *[types.int64] * 4, *[types.CPointer(types.float64)] * 2)
+def tilt_row(
+    rng: Draws, noise: Pointer, row: int, kind: int, first: int, count: int, tilts: Pointer, ratios: Pointer
+) -> None:
+    """`tilt_numbers`, for `count` numbers in one row of the noise."""
+    tilt_numbers(kind, count, as_floats(noise, row * ROW_WORDS + first), tilts, ratios)
+
+
+def ratio_of_drawn(kinds: list[int], stride: int) -> Function:
+    """(a lane's rng, a log ratio for each row of its noise) -> the sum of those whose numbers were drawn."""
+
+    @intrinsic
+    def weigh(_: TypingContext, rng: types.Type, ratios: types.Type) -> Lowering:
+        def emit(
+            context: TargetContext, builder: ir.IRBuilder, signature: Signature, given: Operands
+        ) -> ir.Value:
+            cursors, total = builder.extract_value(given[0], 1), (zero := ir.DoubleType()(0.0))
+            for row, kind in enumerate(kinds):
+                was_drawn = builder.icmp_unsigned(
+                    "<", WORD(row), generator.next_noise_row(builder, cursors, kind)
+                )
+                ratio = builder.load(builder.gep(given[1], [WORD(row * stride)]))
+                total = builder.fadd(total, builder.select(was_drawn, ratio, zero))
+            return total
+
+        return types.float64(rng_type, ratios), emit
+
+    return weigh
 
 
 def _interleave(builder: ir.IRBuilder, target: ir.Value, source: ir.Value, total: float) -> None:

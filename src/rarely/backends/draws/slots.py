@@ -7,8 +7,8 @@ whether a slot is used depends on earlier draws alone. The others are thrown awa
 A particle keeps its law for many steps, so their numbers and log ratios are prepared in one batch, in vector
 instructions. What it leaves of the batch serves the next particle, if that has the same law.
 
-    plan    the slots of each kind, the moves of a Jump, the spread, and then the histograms
-    law     a factor for each move, then a shift for each slot, then a tail share for each
+    plan    the slots of each kind, the moves of a Jump, the spread, whether it is of tilts, and the histograms
+    law     a factor for each move; then for each slot a shift and a tail share, or a tilt and its cumulant
     notes   a count for each move, the slots of each kind that this step has used, and then a `DrawSummary`
 """
 
@@ -42,6 +42,7 @@ from rarely.backends.draws.generator import (
 )
 from rarely.backends.draws.stream import BITS, BUFFER_WORDS, EXPONENTIAL, NORMAL, UNIFORM
 from rarely.backends.draws.stream import KINDS as KINDS
+from rarely.backends.draws.tilts import tilt_numbers
 from rarely.backends.intrinsics import address_of, as_floats, pointer, shifted
 from rarely.backends.llvm.arithmetic import inlined, polynomial, where
 from rarely.backends.llvm.elementary import exp, log
@@ -51,7 +52,7 @@ MOST_SLOTS = BUFFER_WORDS  # of each kind; later draws of a step keep their law
 TAIL_REACH, TAIL_BINS = 8.0, 32  # a standard normal is beyond 8 with the probability 6e-16
 BIN_WIDTH = 2 * TAIL_REACH / TAIL_BINS
 _KIND_COUNT = len(KINDS)
-_MOVES, _SPREAD, HEADER = range(_KIND_COUNT, _KIND_COUNT + 3)
+_MOVES, _SPREAD, _TILTED, HEADER = range(_KIND_COUNT, _KIND_COUNT + 4)
 _UNDER_ONE = 1 - 2.0**-53
 _FRESH_BITS = np.uint64(2**20 - 1)  # of a word; a float has too few digits to give them
 _FLOATS = types.CPointer(types.float64)
@@ -149,6 +150,30 @@ def _match_quantiles(rng: Draws, plan: Pointer, steps: int) -> None:
         numbers[i] = normals[i]
 
 
+@register_jitable(error_model="numpy")
+def _draw_tilted_batch(rng: Draws, plan: Pointer, law: Pointer, total: int, steps: int) -> None:
+    """What both of those do, under tilts. The number itself is noted in place of its z."""
+    memory, moves, first = parts_of(rng)[0], int(plan[_MOVES]), 0
+    noted, tilts = as_floats(memory, _NORMALS), as_floats(memory, _SCALES)
+    numbers, log_ratios = as_floats(memory, _NUMBERS), as_floats(memory, _LOG_RATIOS)
+    for kind in range(_KIND_COUNT):
+        for slot in range(first, first + int(plan[kind])):
+            for i in range(slot * steps, (slot + 1) * steps):
+                tilts[i], log_ratios[i] = law[moves + slot], law[moves + total + slot]
+                if kind == NORMAL:
+                    noted[i] = next_normal(rng)
+                else:
+                    noted[i] = next_exponential(rng) if kind == EXPONENTIAL else next_uniform(rng)
+        at, first = first * steps, first + int(plan[kind])
+        tilt_numbers(
+            kind, first * steps - at, shifted(noted, at), shifted(tilts, at), shifted(log_ratios, at)
+        )
+    for i in range(total * steps):
+        numbers[i] = noted[i]
+    for i in range(int(plan[BITS]) * steps):
+        memory[_NUMBERS + i] = np.uint64(noted[i] * 2.0**64) ^ (next_bits(rng) & _FRESH_BITS)
+
+
 @inlined
 def _push(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, steps_left: float) -> None:
     (memory, cursors), moves = parts_of(rng), int(plan[_MOVES])
@@ -166,8 +191,11 @@ def _push(rng: Draws, plan: Pointer, law: Pointer, notes: Pointer, steps_left: f
             steps,
             0,
         )
-        _draw_batch(rng, plan, law, total, steps)
-        _match_quantiles(rng, plan, steps)
+        if plan[_TILTED]:
+            _draw_tilted_batch(rng, plan, law, total, steps)
+        else:
+            _draw_batch(rng, plan, law, total, steps)
+            _match_quantiles(rng, plan, steps)
     steps, first = _signed(memory[BATCH_STEPS]), 0
     words = shifted(memory, _NUMBERS + _signed(memory[BATCH_STEP]))
     for kind in range(_KIND_COUNT):

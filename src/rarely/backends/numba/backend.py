@@ -15,13 +15,14 @@ from rarely.backends.loop import DOING, FUNCTIONS, WHEN, numbers_of, steering_ta
 from rarely.backends.numba.failures import in_python
 from rarely.backends.numba.functions import NotCompilable
 from rarely.backends.numba.kernels import kernels_for
+from rarely.backends.numba.lane_tilts import laws_in_lanes
 from rarely.backends.numba.lockstep import LANES, NOTE_OFFSET, draws_in_lanes, suits_lanes
 from rarely.backends.numba.parameters import Values
 from rarely.backends.numba.threads import on_threads
 from rarely.backends.numpy.python import PythonBackend
 from rarely.backends.particles import CLOCK, GUIDE, ROWS, Particles
 from rarely.backends.protocol import FINISHED, TRACE_FULL, DynamicBackend, Propagated, Propagation, Trace
-from rarely.backends.steering import UNSTEERED, Steering
+from rarely.backends.steering import UNSTEERED, Steering, Tilts
 from rarely.errors import draw_error, model_error
 from rarely.models import states
 from rarely.models.transition import DrawCounts, Function, shown
@@ -55,7 +56,11 @@ class CompiledBackend(DynamicBackend):
 
     @cached_property
     def lockstep(self) -> Function | None:
-        return None if self._draws is None else self.kernels.lockstep(self._draws)
+        return None if self._draws is None else self.kernels.lockstep(self._draws, tilted=False)
+
+    @cached_property
+    def tilted_lockstep(self) -> Function | None:
+        return None if self._draws is None else self.kernels.lockstep(self._draws, tilted=True)
 
     @cached_property
     def _draws(self) -> DrawCounts | None:
@@ -171,8 +176,7 @@ class CompiledBackend(DynamicBackend):
         )
         numbers = numbers_of(request, len(trace[2]), self.dynamics.problem.dt)
         counters = np.zeros(loop.COUNTERS, np.int64)
-        kernel = (suits_lanes(request) and self.lockstep) or self.kernels.loop
-        steering = steering_tables(request)
+        kernel, steering = self._kernel_for(request)
 
         def work() -> tuple[int, np.ndarray, np.ndarray]:
             memory = np.empty(NOTE_OFFSET + self._work_bytes, np.uint8)
@@ -198,6 +202,17 @@ class CompiledBackend(DynamicBackend):
         return Propagated(out, int(counters[loop.CALLS]), ending, None, notes), int(
             counters[loop.TRACE_LENGTH]
         )
+
+    def _kernel_for(self, request: Propagation) -> tuple[Any, tuple[np.ndarray, ...]]:
+        """And its last argument."""
+        plan, rows, _, notes = tables = steering_tables(request)
+        if not suits_lanes(request) or self._draws is None:
+            return self.kernels.loop, tables
+        if not isinstance(tilts := request.steering, Tilts):
+            return self.lockstep, tables
+        if (laws := laws_in_lanes(tilts, self._draws)) is None:
+            return self.kernels.loop, tables
+        return self.tilted_lockstep, (plan, rows, laws, notes)
 
     def _explain(self, name: str, error: Exception, particle: Particles, request: Propagation) -> NoReturn:
         """Raise the error of this function at this particle, with the user's line if Python can show it."""

@@ -23,8 +23,9 @@ class CompiledCalls:
     """See `Calls`."""
 
     def __init__(
-        self, dynamics: Dynamics, functions: dict[str, Function], access: Access, in_lanes: bool
+        self, dynamics: Dynamics, functions: dict[str, Function], access: Access, in_lanes: bool, tilted: bool
     ) -> None:
+        self.may_be_tilted = tilted
         self._dynamics, self._functions, self._access, self.in_lanes = dynamics, functions, access, in_lanes
 
     def step(self) -> Function:

@@ -73,15 +73,15 @@ class Kernels:
         """As `objmode` does. After an exception there, no other lane may go on."""
         return "@numba_gil_ensure" in self.loop.inspect_llvm(_LOOP)
 
-    def lockstep(self, draws: DrawCounts) -> Function:
+    def lockstep(self, draws: DrawCounts, tilted: bool) -> Function:
         def make() -> Function:
             access = Access.of(self.layout, self._seen_as, refuses_nan=False)
-            calls = CompiledCalls(self._dynamics, self._compiled, access, in_lanes=True)
+            calls = CompiledCalls(self._dynamics, self._compiled, access, in_lanes=True, tilted=tilted)
             stages = Stages.of(self._dynamics, operations, calls)
-            loop = build_lockstep(self._primitives(), stages, self._dynamics, self.layout, draws)
+            loop = build_lockstep(self._primitives(), stages, self._dynamics, self.layout, draws, tilted)
             return entry_point("the model", loop, _LOOP, LockstepCompiler)
 
-        return remembered((self, draws), make)
+        return remembered((self, draws, tilted), make)
 
     def potential(self, potential: Function) -> Function:
         """(states, times, answers, work, place): the second row of `answers` comes in as the memory."""
@@ -122,7 +122,7 @@ class Kernels:
             raise NotCompilable(f"there is no score, and the state becomes {self._seen_as}")
 
     def _plain_loop(self) -> Dispatcher:
-        calls = CompiledCalls(self._dynamics, self._compiled, self._access, in_lanes=False)
+        calls = CompiledCalls(self._dynamics, self._compiled, self._access, in_lanes=False, tilted=True)
         stages = Stages.of(self._dynamics, operations, calls)
         return entry_point("the model", build_loop(self._primitives(), stages, self._dynamics.dwells), _LOOP)
 

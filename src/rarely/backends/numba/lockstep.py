@@ -33,9 +33,11 @@ from rarely.backends.measure import ChangeOfMeasure
 from rarely.backends.numba.attempts import attempted, raise_again
 from rarely.backends.numba.functions import inline
 from rarely.backends.numba.lane_states import LaneStates
+from rarely.backends.numba.lane_tilts import LaneTilts
 from rarely.backends.numba.layout import Layout
 from rarely.backends.particles import CLOCK, GUIDE, LOG_RATIO, SCORE, TALLY
 from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
+from rarely.backends.steering import Tilts
 from rarely.models.transition import Context, DrawCounts, Function
 
 LANES = 512  # the largest block
@@ -61,9 +63,10 @@ def draws_in_lanes(dynamics: Dynamics, layout: Layout) -> DrawCounts | None:
 
 
 def suits_lanes(request: Propagation) -> bool:
-    """It needs one window for all, no records, particles that are scored, and no change but tempering."""
-    (count, columns), measure = request.shape, request.measure
-    alike = request.records == 1 and columns == 1 and not measure.tails and request.steering is None
+    """It needs one window for all, no records, scored particles, and no change but tempering or tilts."""
+    (count, columns), measure, steering = request.shape, request.measure, request.steering
+    is_tilted = isinstance(steering, Tilts) and not request.summarised
+    alike = request.records == 1 and columns == 1 and not measure.tails and (steering is None or is_tilted)
     wanted = count >= WORTH_COMPILING or measure.temperature > 1
     return alike and wanted and not math.isnan(request.source.table[SCORE, 0])
 
@@ -87,7 +90,12 @@ def _are_plain(rows: Pointer, count: int, horizon: float) -> bool:
 
 
 def build_lockstep(
-    primitives: Primitives, stages: Stages, dynamics: Dynamics, layout: Layout, draws: DrawCounts
+    primitives: Primitives,
+    stages: Stages,
+    dynamics: Dynamics,
+    layout: Layout,
+    draws: DrawCounts,
+    tilted: bool,
 ) -> Function:
     pointers, open_block, new_scratch, make_room, load, store, _, new_rng, seed, *_, add, peek = primitives
     dwells, bridged = dynamics.dwells, dynamics.bridged
@@ -99,6 +107,10 @@ def build_lockstep(
     constant_count = dynamics.transition.constants.size
     new_constants = intrinsics.stack_vectors((constant_count,))
     new_noise, top_up, temper, lane_rng = NoiseBuffer.of(draws)
+    new_laws, put_law, move_law, tilt, get_factors, weigh = LaneTilts.of(
+        draws if tilted else DrawCounts(), dynamics.transition.choices * tilted, _ROW
+    )
+    row_of = primitives.row
 
     def loop(numbers: Any, buffers: Any, trace: Any, own: Any, steering: Any) -> int:
         settings, measure = Settings(*numbers[0]), ChangeOfMeasure(*numbers[1])
@@ -119,9 +131,10 @@ def build_lockstep(
         # On the stack no store can change them. If one might, LLVM would not vectorise the pass.
         (fixed,) = new_constants()
         copy_bytes(fixed, constants, 8 * constant_count)
+        laws, noise_ratios, factors = new_laws()
         context = Context(
-            open_block(parameters), fixed, new_scratch(), settings.dt, room, own_scene, 0.0, fixed, fixed
-        )
+            open_block(parameters), fixed, new_scratch(), settings.dt, room, own_scene, 0.0, tilted, factors, fixed
+        )  # fmt: skip
 
         while True:
             number = add(counters, NEXT_BLOCK, 1)
@@ -149,6 +162,8 @@ def build_lockstep(
                     going += (low <= guide) & (guide <= high) & (clock < stop)
             for lane in range(active):
                 places[lane], places[_ROW + lane] = first + lane, -1 - first - lane
+                if tilted:
+                    put_law(laws, lane, row_of(steering[2], steering[1][first + lane]))
             while True:
                 leaving = active if steps == asked_steps else active - going
                 if (
@@ -190,6 +205,8 @@ def build_lockstep(
                     for row in range(LOG_RATIO + 1):
                         out[row * count + slot] = rows[row * _ROW + lane]
                     move_state(xs, lane, xs, active, True)
+                    if tilted:
+                        move_law(laws, lane, active)
                     places[lane], places[_ROW + lane] = places[active], places[_ROW + active]
                     for row in range(_VARIANCE + bridged):
                         rows[row * _ROW + lane] = rows[row * _ROW + active]
@@ -201,14 +218,18 @@ def build_lockstep(
                     scene[WHEN] = rows[_clocks]
                     return TOO_LONG if steps == most_steps else HALTED
                 used, filled = top_up(rng, noise, used, filled, active, settings.antithetic)
-                if measure.temperature > 1:
+                if tilted:
+                    tilt(rng, noise, used, active, laws, noise_ratios)
+                elif measure.temperature > 1:
                     temper(rng, noise, used, active, measure, shifted(rows, _ratios))
                 going, steps, calls = 0, steps + 1, calls + active
                 for lane in range(active):
                     last_clock, last_score = rows[_clocks + lane], rows[_scores + lane]
                     get_state(xs, lane, whole, 0, True)
                     x, own_rng = load(whole, 0, room), lane_rng(rng, noise, used + lane)
-                    (y, clock, _ratio), error = try_step((x, last_clock, stop, context, own_rng))
+                    if tilted:
+                        get_factors(laws, lane, factors)
+                    (y, clock, log_ratio), error = try_step((x, last_clock, stop, context, own_rng))
                     if not error:
                         x = y
                     moved, doing = (not error) & (not holds_nan(x)) & (clock == clock), own_scene[DOING]
@@ -230,6 +251,8 @@ def build_lockstep(
                         tally = score if score > tally else tally
                     else:
                         tally += clock - last_clock if last_score >= settings.dwell_from else 0.0
+                    if tilted:
+                        rows[_ratios + lane] += log_ratio + weigh(own_rng, shifted(noise_ratios, lane))
                     error = where(moved, later_error, error)
                     blamed = where(error != 0, doing, blamed)
                     sound &= not error

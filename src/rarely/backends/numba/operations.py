@@ -36,9 +36,18 @@ def accumulate(sums: Vector, vector: Vector, length: int) -> None:
         total = sums[i] = total + vector[i]
 
 
-@inline
-def item(vector: Vector, place: int) -> float:
-    return vector[place]
+def picker(length: int, in_lanes: bool) -> Function:
+    def looked_up(vector: Vector, place: int) -> float:
+        return vector[place]
+
+    def selected(vector: Vector, place: int) -> float:
+        """In lanes, a vector must stay in registers."""
+        entry = vector[0]
+        for other in range(1, length):
+            entry = where(place == other, vector[other], entry)
+        return entry
+
+    return inline(selected if in_lanes else looked_up)
 
 
 @inline

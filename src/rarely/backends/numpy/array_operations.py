@@ -36,8 +36,8 @@ def accumulate(sums: np.ndarray, vector: np.ndarray, length: int) -> None:
         np.cumsum(vector, axis=0, out=sums)
 
 
-def item(vector: np.ndarray, place: Number) -> Number:
-    return vector[place] if vector.ndim == 1 else vector[place, np.arange(len(place))]
+def picker(length: int, in_lanes: bool) -> Function:
+    return lambda vector, place: vector[place] if vector.ndim == 1 else vector[place, np.arange(len(place))]
 
 
 def increase(vector: np.ndarray, place: Number, amount: Number) -> None:

@@ -18,7 +18,7 @@ Array = np.ndarray
 class BatchCalls:
     """See `Calls`. A batch `x` has one row a particle, but a transition's vectors have one column."""
 
-    in_lanes = False
+    in_lanes, may_be_tilted = False, True
 
     def __init__(self, dynamics: Dynamics, functions: dict[str, Function]) -> None:
         self._dynamics, self.functions, self._dt = dynamics, functions, dynamics.problem.dt

@@ -10,7 +10,7 @@ import numpy as np
 
 from rarely.models.transition import Function
 
-each, item, anywhere = range, operator.getitem, bool
+each, anywhere = range, bool
 summed = partial(operator.add, 0)  # steered rates are NumPy's floats, whose booleans have no unary plus
 sqrt, log, rint = math.sqrt, math.log, round
 
@@ -25,6 +25,10 @@ def strided(index: int, offset: int, stride: int) -> int:
 
 def accumulate(sums: list[float], vector: list[float], length: int) -> None:
     sums[:] = itertools.accumulate(vector)
+
+
+def picker(length: int, in_lanes: bool) -> Function:
+    return operator.getitem
 
 
 def increase(vector: list[float], place: int, amount: float) -> None:

@@ -21,7 +21,7 @@ _LONGEST_LIST = 32  # a loop over a longer vector costs more than NumPy's calls 
 class PythonCalls:
     """See `Calls`."""
 
-    in_lanes = False
+    in_lanes, may_be_tilted = False, True
 
     def __init__(self, dynamics: Dynamics, functions: dict[str, Function]) -> None:
         self._dynamics, self._functions = dynamics, functions

@@ -185,14 +185,16 @@ class _Batch:
         return change
 
     def steer(self, rows: np.ndarray, context: Context) -> Number:
-        assert self.request.steering is not None
+        steering = self.request.steering
+        assert steering is not None
         places, choices = rows[_SLOT].astype(np.int64), self.dynamics.transition.choices
         laws, notes = self.laws[self.law_rows[places]], self.draw_notes[places]
-        notes[:, choices : choices + len(KINDS)] = 0.0  # a new step has used no slots
+        if any(steering.slots):
+            notes[:, choices : choices + len(KINDS)] = 0.0  # a new step has used none
         if isinstance(self.rng, BatchGenerator):
             self.rng.steering = self.plan, laws, notes
-        even_share = self.request.steering.even_share
-        change = self.move(rows, context._replace(even_share=even_share, factors=laws.T, counts=notes.T))
+        context = context._replace(even_share=steering.even_share, tilted=steering.tilted)
+        change = self.move(rows, context._replace(factors=laws.T, counts=notes.T))
         self.draw_notes[places] = notes
         return change
 

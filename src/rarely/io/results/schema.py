@@ -58,7 +58,7 @@ METHODS = {
     "Restart": ("particles", "levels", "factors", "burn_in", "window", "lookahead"),
     "SteeredSplitting": (
         *("particles", "logs", "splits", "index", "steps", "efforts", "draws"),
-        *("start_draws", "factors", "even_share", "cycles"),
+        *("start_draws", "factors", "even_share", "tilts", "cycles"),
     ),
     "Surrogate": ("points", "scores", "lengths", "amplitude", "noise", "trend", "origin", "scale"),
     "SurrogateSampling": ("particles", "proposal", "surrogate", "candidates"),

@@ -109,7 +109,7 @@ def trimmed(law: Law, used: np.ndarray) -> Law:
 
 
 def _shrunk(splits: np.ndarray, estimates: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-    means, totals, parents, depths = _pooled(splits, estimates, precisions)
+    means, totals, parents, depths = pooled(splits, estimates, precisions)
     shrunk = np.zeros((len(means) + 1, means.shape[1]))  # the root's parent is the last row
     for level in depths:
         change = means[level] - shrunk[parents[level]]
@@ -120,14 +120,14 @@ def _shrunk(splits: np.ndarray, estimates: np.ndarray, precisions: np.ndarray) -
 
 def _smoothed(splits: np.ndarray, estimates: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A share that is too small costs far more than one that is too large, so no test is asked of it."""
-    means, totals, parents, depths = _pooled(splits, estimates, counts)
+    means, totals, parents, depths = pooled(splits, estimates, counts)
     for level in depths[1:]:
         own = totals[level] / (totals[level] + _OWN_MOVES)
         means[level] = own * means[level] + (1 - own) * means[parents[level]]
     return means[len(splits) :]
 
 
-def _pooled(
+def pooled(
     splits: np.ndarray, estimates: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]:
     """For the splits and then the cells: the weighted means under each, their weights and their parents.

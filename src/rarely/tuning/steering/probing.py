@@ -89,6 +89,7 @@ def step_draws(engine: Engine, particles: Particles) -> Draws:
         slots = tuple(int(timed and kind == EXPONENTIAL) for kind in range(len(KINDS)))
         return Draws(slots, slots)
     rows, calls = np.zeros(len(particles), np.int64), engine.calls
+    engine.summarises = True
     draws = engine.advance(particles, steps=2, steering=_all_slots(), rows=rows).draws
     return _used(draws, max(engine.calls - calls, 1))
 

@@ -22,6 +22,7 @@ _FAR = 2.7  # standard normals: a draw about as rare as a leap
 _FAVOURED = -1.0  # the log ratio of a move that steering made clearly likelier
 _STRATA = 8  # of the score
 _EDGE = 0.002  # of a method's particles at one score; what lies beyond gets next to no copies
+_FEWEST_SEEN = 100  # at one score, for their range to tell anything
 _MARGIN = 0.25  # of their range; among many numbers, some of any path lie just beyond it by chance
 _MOST_SEEN = 500_000  # numbers
 _GAP = 0.25  # of the range of a number among the reactive states, with next to none of them, parts two routes
@@ -100,9 +101,9 @@ def starved_share(reactive: Reactive, seen: np.ndarray) -> float:
     It is the second largest among the strata of the score, so that one stray path does not make it.
     """
     shares = [0.0, 0.0]
-    for low, high, (inputs, _, weights) in _strata(reactive):
+    for low, high, (inputs, _, weights, _) in _strata(reactive):
         alike = seen[(low <= seen[:, SCORE]) & (seen[:, SCORE] <= high), OWN_INPUTS:]
-        if len(alike) * _EDGE >= 1:
+        if len(alike) >= _FEWEST_SEEN:
             lows, highs = np.quantile(alike, [_EDGE, 1 - _EDGE], axis=0, method="nearest")
             numbers, margins = inputs[:, OWN_INPUTS:], _MARGIN * (highs - lows)
             lows, highs = lows - margins, highs + margins
@@ -120,7 +121,7 @@ def channels(reactive: Reactive) -> list[Channel]:
             [np.subtract(*_quantiles(column, reactive.weights, [0.99, 0.01])) for column in numbers.T]
         )
     found, widest = list[Channel](), _GAP
-    for _, _, (inputs, after, weights) in list(_strata(reactive))[2:-2]:  # routes meet at both ends
+    for _, _, (inputs, after, weights, _) in list(_strata(reactive))[2:-2]:  # routes meet at both ends
         score = float(_quantiles(inputs[:, SCORE], weights, [0.5])[0])
         for number in np.flatnonzero(ranges > 0):
             values = inputs[:, OWN_INPUTS + number]
@@ -145,7 +146,7 @@ def _strata(reactive: Reactive) -> Iterator[tuple[float, float, Reactive]]:
     edges = np.linspace(ends[0], ends[1], _STRATA + 1)
     for low, high in pairwise(edges):
         if (inside := (low <= scores) & (scores <= high)).any():
-            inputs, after, weights = (part[inside] for part in reactive)
+            inputs, after, weights = (part[inside] for part in reactive[:3])
             yield low, high, Reactive(inputs, after, weights / weights.sum())
 
 

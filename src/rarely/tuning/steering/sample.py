@@ -49,6 +49,7 @@ class Reactive(NamedTuple):
     inputs: np.ndarray
     after: np.ndarray  # the inputs one slice later
     weights: np.ndarray
+    draws: DrawSummary | None = None  # of that slice
 
 
 def joined(samples: list[Sample]) -> Sample:
@@ -129,7 +130,9 @@ class Sampler(Observer):
         weights = np.concatenate([carried for _, carried in self._lineage])[sample.places]
         weights /= self._kept[self._tree.cells(sample.before)]
         rows = np.flatnonzero(weights)
-        return Reactive(sample.before[rows], sample.after[rows], weights[rows]) if len(rows) else None
+        if not len(rows):
+            return None
+        return Reactive(sample.before[rows], sample.after[rows], weights[rows], sample.draws.take(rows))
 
     def sample(self) -> Sample | None:
         return joined(self._parts) if self._parts else None

@@ -65,7 +65,7 @@ def _in_tails(word: np.uint64, coin: np.uint64, tails: float) -> tuple[np.uint64
 
 
 @register_jitable(error_model="numpy")
-def fill_tilted(
+def fill_widened(
     state: Pointer, buffer: Pointer, kind: int, measure: ChangeOfMeasure, coins: Pointer, sums: Pointer
 ) -> None:
     """Fill a buffer with numbers of this kind. `sums[i]` becomes the log ratio of the first i."""
