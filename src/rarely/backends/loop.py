@@ -220,7 +220,7 @@ def build_loop(primitives: Primitives, stages: Stages, dwells: bool) -> Function
                         last_clock, last_score = clock, score
                         if steers_draws:
                             left = asked_steps - steps if asked_steps < NO_LIMIT else stop - clock
-                            push_slots(rng, plan, law, notes, left)
+                            push_slots(rng, plan, law, notes, math.inf if len(laws) == 1 else left)
                         x, clock, change = step(x, clock, stop, context, rng)
                         if steers_draws:
                             change += weigh_slots(rng, plan, notes, True)

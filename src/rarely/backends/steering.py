@@ -35,8 +35,8 @@ class DrawSummary(NamedTuple):
     sums: np.ndarray  # the sum of its z,
     extremes: np.ndarray  # and the z that lay furthest from 0
 
-    def take(self, rows: np.ndarray | slice) -> "DrawSummary":
-        return DrawSummary(*(part[rows] for part in self))
+    def take(self, rows: np.ndarray) -> "DrawSummary":
+        return DrawSummary(*(part.take(rows, 0) for part in self))
 
     @classmethod
     def joined(cls, parts: Iterable["DrawSummary"]) -> "DrawSummary":

@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarely import jit
+from rarely.backends.particles import CLOCK as _CLOCK
+from rarely.backends.particles import GUIDE as _GUIDE
+from rarely.backends.particles import SCORE as _SCORE
 from rarely.backends.particles import Particles
 from rarely.models import states
 
@@ -23,17 +26,25 @@ _BLOCK = 64
 
 def inputs_of(particles: Particles, width: int) -> np.ndarray:
     """The first `width` inputs, one row a particle. Those that a state lacks are 0."""
-    inputs = np.zeros((len(particles), width))
-    inputs[:, SCORE], inputs[:, GUIDE], inputs[:, CLOCK] = particles.score, particles.guide, particles.clock
     if not (room := width - OWN_INPUTS) or not len(particles):
-        return inputs
+        return _side_by_side(particles.table, np.empty((len(particles), 0)), width)  # type: ignore[no-any-return]
     if (batch := _lined_up(particles.states)).dtype == object:
-        for row, state in zip(inputs, batch, strict=True):
-            numbers = _numbers_in(state, room)
-            row[OWN_INPUTS : OWN_INPUTS + len(numbers)] = numbers
+        numbers = np.zeros((len(batch), room))
+        for row, state in zip(numbers, batch, strict=True):
+            found = _numbers_in(state, room)
+            row[: len(found)] = found
     else:
-        columns = states.coordinates(batch)[:, :room]
-        inputs[:, OWN_INPUTS : OWN_INPUTS + columns.shape[1]] = columns
+        numbers = states.coordinates(batch)
+    return _side_by_side(particles.table, numbers, width)  # type: ignore[no-any-return]
+
+
+@jit.cached
+def _side_by_side(table: np.ndarray, numbers: np.ndarray, width: int) -> np.ndarray:
+    inputs, count = np.zeros((len(numbers), width)), min(numbers.shape[1], width - OWN_INPUTS)
+    for i in range(len(numbers)):
+        inputs[i, SCORE], inputs[i, GUIDE], inputs[i, CLOCK] = table[_SCORE, i], table[_GUIDE, i], table[_CLOCK, i]
+        for j in range(count):
+            inputs[i, OWN_INPUTS + j] = numbers[i, j]
     return inputs
 
 
@@ -105,36 +116,38 @@ class Tree(NamedTuple):
 
 @jit.cached
 def _cells(splits: np.ndarray, index: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    cells, numbers = np.zeros(len(inputs), np.int64), np.empty((_BLOCK, inputs.shape[1] + 1))
-    for first in range(0, len(inputs) if len(splits) else 0, _BLOCK):
+    """A block of rows goes down a level at a time, so that none waits for a load or takes a wrong branch.
+
+    The nodes are the splits, and then the cells, which lead to themselves.
+    """
+    cells, count = np.zeros(len(inputs), np.int64), len(splits)
+    if not count:
+        return cells
+    columns, thresholds = np.zeros(2 * count + 1, np.uint32), np.zeros(2 * count + 1)
+    ways = np.empty(4 * count + 2, np.uint32)
+    for i in range(len(ways)):
+        way = splits[i // 2, 2 + i % 2] if i < 2 * count else i // 2
+        ways[i] = count - 1 - way if way < 0 else way
+    for i in range(count):
+        columns[i], thresholds[i] = (splits[i, 0] - INDEX) * _BLOCK, splits[i, 1]
+    numbers, nodes = np.empty((inputs.shape[1] + 1) * _BLOCK), np.empty(_BLOCK, np.uint32)
+    for first in range(0, len(inputs), _BLOCK):
         block = inputs[first : first + _BLOCK]
         for row in range(len(block)):
             total = 0.0
+            for column in range(block.shape[1]):
+                numbers[np.uint64((column + 1) * _BLOCK + row)] = block[row, column]
             for column in range(len(index)):
                 total += index[column] * block[row, column] if index[column] else 0.0
-            numbers[row, 0] = total
-            for column in range(block.shape[1]):
-                numbers[row, column + 1] = block[row, column]
-        _descend(splits, numbers, cells[first : first + _BLOCK])
+            nodes[row], numbers[row] = 0, total
+        least = np.uint32(0)
+        while least < count:
+            least = np.uint32(count)
+            for row in range(len(block)):
+                node = nodes[row]
+                is_upper = numbers[np.uint32(columns[node] + row)] > thresholds[node]
+                nodes[row] = node = ways[np.uint32(2 * node + is_upper)]
+                least = min(least, node)
+        for row in range(len(block)):
+            cells[np.uint64(first + row)] = nodes[row] - count
     return cells
-
-
-@jit.cached
-def _descend(splits: np.ndarray, numbers: np.ndarray, nodes: np.ndarray) -> None:
-    """All rows go down a level at a time, so that none waits for a load or takes a wrong branch.
-
-    `numbers` has the inputs from `INDEX` on. `nodes` begin at the root, and end as cells.
-    """
-    waiting, count = np.arange(len(nodes)).astype(np.uint32), len(nodes)
-    while count:
-        left = 0
-        for k in range(count):
-            row = waiting[k]
-            node = np.uint32(nodes[row])
-            is_upper = numbers[row, np.uint32(splits[node, 0] - INDEX)] > splits[node, 1]
-            nodes[row] = splits[node, np.uint32(2 + is_upper)]
-            waiting[np.uint32(left)] = row
-            left += nodes[row] >= 0
-        count = left
-    for row in range(len(nodes)):
-        nodes[row] = -1 - nodes[row]

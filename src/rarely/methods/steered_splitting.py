@@ -158,7 +158,8 @@ class SteeredSplitting(Method):
         select = partial(
             dwindling.select, self.particles * effort, shares, log_twists, log_forecast, log_forecast
         )
-        return select if effort else lambda *_: EXTINCT, tables.steering, cells
+        rows = cells if len(tables.steering.laws) > 1 else np.zeros_like(cells)
+        return select if effort else lambda *_: EXTINCT, tables.steering, rows
 
 
 class Tables(NamedTuple):
@@ -178,7 +179,7 @@ class Tables(NamedTuple):
                 tree, tree.width, logs, _steering(method.draws, tree.size, method.factors, method.even_share)
             )
         slots, table = method.tilts
-        return cls(tree, tree.width, logs, Tilts(slots, np.resize(table, (tree.size, len(table[0])))))
+        return cls(tree, tree.width, logs, Tilts(slots, np.array(table)))
 
     def cells(self, particles: Particles) -> np.ndarray:
         return self.tree.cells(inputs_of(particles, self.width))
@@ -235,6 +236,10 @@ def _allocate(
 
 
 def _table(name: str, given: Any, rows: int | None = None, columns: int | None = None) -> Table:
+    return tuple(map(tuple, _array(name, given, rows, columns).tolist()))
+
+
+def _array(name: str, given: Any, rows: int | None, columns: int | None) -> np.ndarray:
     try:
         table = np.array(given, float)
     except (TypeError, ValueError):
@@ -247,7 +252,7 @@ def _table(name: str, given: Any, rows: int | None = None, columns: int | None =
         raise ValueError(f"{name} must have {rows} rows, not {len(table)}")
     if columns not in (None, table.shape[1]):
         raise ValueError(f"the rows of {name} must each have {columns} numbers")
-    return tuple(map(tuple, table.tolist()))
+    return table
 
 
 def _is_input(number: float) -> bool:
@@ -255,26 +260,17 @@ def _is_input(number: float) -> bool:
 
 
 def _checked_splits(given: Any, cells: int) -> Table:
-    splits = _table("splits", given, max(cells - 1, 0), 4)
-    for place, (number, _, *ways) in enumerate(splits):
-        if not (
-            (number == INDEX or _is_input(number))
-            and all(
-                way in range(-cells, 0) or way in range(place + 1, cells - 1) for way in map(_whole, ways)
-            )
-        ):
-            raise ValueError(
-                f"split {place} must name an input, and two later splits or cells: {splits[place]}"
-            )
     if not cells:
         raise ValueError("logs must have an entry for each cell, and there is at least one")
-    return tuple(
-        (int(number), threshold, int(lower), int(upper)) for number, threshold, lower, upper in splits
-    )
-
-
-def _whole(number: float) -> int | None:
-    return int(number) if number.is_integer() else None
+    splits = _array("splits", given, cells - 1, 4)
+    numbers, ways, places = splits[:, 0], splits[:, 2:], np.arange(cells - 1)[:, None]
+    lead_on = ((-cells <= ways) & (ways < 0)) | ((places < ways) & (ways < cells - 1))
+    sound = (INDEX <= numbers) & (numbers < OWN_INPUTS + MOST_NUMBERS) & lead_on.all(axis=1)
+    if len(bad := np.flatnonzero(~sound | (splits[:, [0, 2, 3]] % 1).any(axis=1))):
+        raise ValueError(
+            f"split {bad[0]} must name an input, and two later splits or cells: {tuple(splits[bad[0]].tolist())}"
+        )
+    return tuple(zip(numbers.astype(int).tolist(), splits[:, 1].tolist(), *ways.T.astype(int).tolist(), strict=True))
 
 
 def _checked_slots(name: str, given: Any) -> tuple[int, ...]:

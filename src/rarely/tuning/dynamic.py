@@ -32,7 +32,7 @@ from rarely.tuning.pilot import Pilot
 from rarely.tuning.steady import RestartTuner
 from rarely.tuning.steering.exploring import Exploration
 from rarely.tuning.steering.rounds import SteeringRounds
-from rarely.tuning.steering.routes import Whereabouts, starved_share
+from rarely.tuning.steering.routes import Whereabouts, starves_a_route
 from rarely.tuning.steering.tilted_trials import TiltedTrials
 from rarely.tuning.trials import PilotBudgetSpent, Trial, Trials
 from rarely.tuning.unsteered import learn_guides
@@ -44,7 +44,6 @@ _WORTH_MORE = 4.0  # times the pilot's cost so far: runs that cost less cannot p
 _LEAST_RUNS = 0.5
 _GAIN = 0.7  # a round must bring the work under this share of the last one's, for there to be another
 _FIRST_ROUNDS, _MOST_ROUNDS = 2, 6  # of steering: before the other methods get their turn, and in all
-_STARVED = 0.03  # of the reactive states, which a trial knows no better, may lie beyond a method's reach
 _HEAVY = 0.7  # a tail index of resampling weights at which their mean is out of reach (Vehtari et al. 2024)
 _ROUGH = 0.1  # a relative variance at which a trial may be off by a factor of two
 _SIMPLER = 1.25  # a guide with terms must be this much better than one without
@@ -197,7 +196,7 @@ class _DynamicPilot:
         if rounds is None or rounds.reactive is None or rounds.has_one_number:
             return False
         self.trials.run(method, visits=(seen := Whereabouts(rounds.exploration.width)))
-        self._rival_starves = starved_share(rounds.reactive, seen.inputs()) > _STARVED
+        self._rival_starves = starves_a_route(rounds.reactive, seen.inputs(), self.trials.tolerance)
         return self._rival_starves
 
     def _steered_method(self) -> Method | None:

@@ -1,61 +1,87 @@
 """Sums along the paths of a Markov chain that ends, accurate however small they are."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from rarely import jit
+
+_FEW_STATES = 400  # are solved in any order sooner than SciPy's graphs are imported
 
 
 class AbsorbingChain:
     """Its states are put in an order that keeps the factors of I - T narrow (Cuthill and McKee 1969)."""
 
-    def __init__(self, transitions: np.ndarray, ends: np.ndarray) -> None:
-        """`ends` are the chances of ending, given apart since 1 less a row's sum would lose their digits."""
-        links = sparse.csr_matrix(transitions > 0)
-        self._order = reverse_cuthill_mckee(links).astype(np.int64)
-        self._factors = transitions.take(self._order, 0).take(self._order, 1)
-        _eliminate(self._factors, ends[self._order])
+    def __init__(self, sources: np.ndarray, targets: np.ndarray, chances: np.ndarray, ends: np.ndarray) -> None:
+        """The first three list moves between states, and the chances of like ones add up.
+
+        `ends` are the chances of ending, given apart since 1 less a row's sum would lose their digits.
+        """
+        self._order = _narrow_order(sources, targets, len(ends))
+        places, self._factors = np.argsort(self._order), np.zeros((len(ends), len(ends)))
+        self._firsts = _eliminate(self._factors, places, (sources, targets, chances), ends[self._order])
 
     def gathered(self, rewards: np.ndarray) -> np.ndarray:
         """From each state, the mean sum of these rewards until the path ends."""
         sums = np.empty(len(rewards))
-        sums[self._order] = _substitute(self._factors, rewards[self._order])
+        sums[self._order] = _substitute(self._factors, self._firsts, rewards[self._order])
         return sums
 
 
+def _narrow_order(sources: np.ndarray, targets: np.ndarray, count: int) -> np.ndarray:
+    if count <= _FEW_STATES:
+        return np.arange(count)
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    is_linked = np.zeros(count * count, bool)
+    is_linked[sources * count + targets] = True
+    links = np.flatnonzero(is_linked)
+    graph = csr_matrix((is_linked[links], np.divmod(links, count)), (count, count))
+    return np.asarray(reverse_cuthill_mckee(graph), np.int64)
+
+
 @jit.cached
-def _eliminate(transitions: np.ndarray, ends: np.ndarray) -> None:
-    """Factor I - T in place with no subtraction (Grassmann, Taksar and Heyman 1985)."""
+def _eliminate(
+    factors: np.ndarray, places: np.ndarray, moves: tuple[np.ndarray, ...], ends: np.ndarray
+) -> np.ndarray:
+    """Factor I - T with no subtraction (Grassmann, Taksar and Heyman 1985).
+
+    Returns where the entries of each row, and of the same column, begin.
+    """
+    (sources, targets, chances), firsts = moves, np.arange(len(ends))
+    for move in range(len(chances)):
+        row, column = places[sources[move]], places[targets[move]]
+        factors[row, column] += chances[move]
+        firsts[max(row, column)] = min(firsts[max(row, column)], min(row, column))
     for k in range(len(ends) - 1, -1, -1):
-        first = 0
-        while first < k and transitions[k, first] == 0:
-            first += 1
-        row = transitions[k, first:k]
-        transitions[k, k] = leaving = max(row.sum() + ends[k], 1e-300)
-        for i in range(k):
-            if transitions[i, k] > 0:
-                transitions[i, k] = share = transitions[i, k] / leaving
+        first = firsts[k]
+        part = factors[k, first:k]
+        factors[k, k] = leaving = max(part.sum() + ends[k], 1e-300)
+        for i in range(first, k):
+            firsts[i] = min(firsts[i], first)
+            if factors[i, k] > 0:
+                factors[i, k] = share = factors[i, k] / leaving
                 ends[i] += share * ends[k]
-                other = transitions[i, first:k]
-                for j in range(len(row)):
-                    other[j] += share * row[j]
+                other = factors[i, first:k]
+                for j in range(len(part)):
+                    other[j] += share * part[j]
+    return firsts
 
 
 @jit.cached
-def _substitute(factors: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def _substitute(factors: np.ndarray, firsts: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    end = len(sums)
     for i in range(len(sums) - 1, -1, -1):
-        sums[i] += _product(factors[i, i + 1 :], sums[i + 1 :])
+        while firsts[end - 1] > i:
+            end -= 1
+        sums[i] += _product(factors[i, i + 1 : end], sums[i + 1 : end])
     for k in range(len(sums)):
-        sums[k] = (sums[k] + _product(factors[k, :k], sums[:k])) / factors[k, k]
+        sums[k] = (sums[k] + _product(factors[k, firsts[k] : k], sums[firsts[k] : k])) / factors[k, k]
     return sums
 
 
 @jit.cached
 def _product(row: np.ndarray, column: np.ndarray) -> float:
-    """Most of a row is 0, and a sum that skips those need not wait for their additions."""
     total = 0.0
     for j in range(len(row)):
-        if row[j]:
-            total += row[j] * column[j]
+        total += row[j] * column[j]
     return total

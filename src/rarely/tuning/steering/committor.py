@@ -84,17 +84,18 @@ def fit_committor(
         survivals *= np.exp((sample.before[:, CLOCK] - sample.after[:, CLOCK]) / lifetime)
     model = _Model(sample, runs, survivals, starts)
     inputs = [Binned.of(column, sample.before[:, column]) for column in columns]
-    fit = None if earlier is None else model.solved(earlier.tree)
+    ratios = np.exp(np.minimum(sample.log_ratios, 50.0))
+    fit = None if earlier is None else model.solved(earlier.tree, earlier.tree.cells(sample.before))
     for _ in range(_TREES - (fit is not None)):
         targets, index, used = np.zeros(len(runs)), np.empty(0), inputs
         if fit is not None:
-            targets = _targets(fit)
+            targets = _targets(fit, ratios)
             if len(columns) > 1 and len(index := _index(fit, columns, targets)):
-                used = [*inputs, Binned.of(INDEX, np.nan_to_num(sample.before[:, : len(index)]) @ index)]
+                used = [*inputs, Binned.of(INDEX, _weighted_sums(sample.before, index))]
         rare = 0.0 if fit is None else min(fit.fluxes @ (fit.gains > _VERY_RARE * fit.values[fit.cells]), 1.0)
         size = int(np.clip(len(runs) / _MOVES_A_CELL / (1 + _LARGER * rare), 2, _MOST_CELLS))
-        tree = Tree(grow(used, targets, _priors(used), size, _LEAST_MOVES), index)
-        if (better := model.solved(tree)) is None:
+        splits, cells = grow(used, targets, _priors(used), size, _LEAST_MOVES)
+        if (better := model.solved(Tree(splits, index), cells)) is None:
             break
         fit = better
     return fit
@@ -145,11 +146,19 @@ def _index(fit: Committor, columns: list[int], targets: np.ndarray) -> np.ndarra
     return np.trim_zeros(index, "b") if np.count_nonzero(index) > 1 else np.empty(0)
 
 
-def _targets(fit: Committor) -> np.ndarray:
+@jit.cached
+def _weighted_sums(inputs: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """An input of no weight may be infinite."""
+    sums = np.zeros(len(inputs))
+    for row in range(len(inputs)):
+        for column in range(len(index)):
+            sums[row] += index[column] * inputs[row, column] if index[column] else 0.0
+    return sums
+
+
+def _targets(fit: Committor, ratios: np.ndarray) -> np.ndarray:
     """Each move is an unbiased estimate of h before it. Its mean with the fitted h always has a logarithm."""
-    return np.asarray(
-        np.log(fit.values[fit.cells] + np.exp(np.minimum(fit.sample.log_ratios, 50.0)) * fit.gains)
-    )
+    return np.asarray(np.log(fit.values.take(fit.cells) + ratios * fit.gains))
 
 
 class _Model:
@@ -166,11 +175,11 @@ class _Model:
         weights = np.array([roots**2, roots * np.exp(np.clip(sample.log_ratios, -700.0, 30.0))])
         self._moves = runs, weights, np.array([survivals, sample.rewards])
 
-    def solved(self, tree: Tree) -> Committor | None:
-        sample, count = self.sample, tree.size
-        cells, later = tree.cells(sample.before), tree.cells(sample.after)
-        chances, visits, transitions, (ends, rewards) = _flows(cells, later, count, *self._moves)
-        chain = AbsorbingChain(transitions, ends)
+    def solved(self, tree: Tree, cells: np.ndarray) -> Committor | None:
+        """`cells` are those in which the moves began."""
+        sample, count, later = self.sample, tree.size, tree.cells(self.sample.after)
+        chances, visits, (ends, rewards) = _flows(cells, count, *self._moves)
+        chain = AbsorbingChain(cells, later, chances * self.survivals, ends)
         values = chain.gathered(rewards)
         probability = np.mean([one.weights @ _at_starts(tree, values, one) for one in self.starts])
         if not probability > 1e-290:
@@ -178,10 +187,10 @@ class _Model:
         first = self.starts[-1]
         starting = np.bincount(tree.cells(first.inputs), first.weights * first.undecided, count) * values
         efforts = _efforts(chain, values, starting)
-        true_gains = sample.rewards + self.survivals * values[later]
+        true_gains = sample.rewards + self.survivals * values.take(later)
         values = np.maximum(values, _FLOOR * probability / self.starts[0].weights.sum())
-        gains = sample.rewards + self.survivals * values[later]
-        fluxes = visits[cells] * chances * true_gains / probability
+        gains = sample.rewards + self.survivals * values.take(later)
+        fluxes = (visits / probability).take(cells) * chances * true_gains
         return Committor(
             tree, values, efforts, float(probability), self.starts, sample, cells, chances, gains, fluxes
         )
@@ -204,10 +213,10 @@ def _efforts(chain: AbsorbingChain, values: np.ndarray, starting: np.ndarray) ->
 
 @jit.cached
 def _flows(
-    cells: np.ndarray, later: np.ndarray, count: int, runs: np.ndarray, weights: np.ndarray, moves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each move's share of those from its cell; then by cell, the slices that a path begins there, the
-    transitions, and two rows for the chance of ending and the mean reward.
+    cells: np.ndarray, count: int, runs: np.ndarray, weights: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each move's share of those from its cell; then by cell, the slices that a path begins there, and two
+    rows for the chance of ending and the mean reward.
 
     `weights` are two rows: of each move toward those slices, and toward its share. `moves` has their
     survivals and their rewards.
@@ -220,10 +229,9 @@ def _flows(
     shares = counts / np.maximum(counts.sum(axis=1), 1.0).reshape(-1, 1)
     visits, totals = (sums * shares).sum(axis=2)
     totals = np.maximum(totals, 1e-308)
-    chances, transitions, outcomes = np.empty(len(cells)), np.zeros((count, count)), np.zeros((2, count))
+    chances, outcomes = np.empty(len(cells)), np.zeros((2, count))
     for i, cell in enumerate(cells):
         chances[i] = chance = weights[1, i] * shares[cell, runs[i]] / totals[cell]
-        transitions[cell, later[i]] += chance * moves[0, i]
         outcomes[0, cell] += chance * (1 - moves[0, i])
         outcomes[1, cell] += chance * moves[1, i]
-    return chances, visits, transitions, outcomes
+    return chances, visits, outcomes

@@ -144,7 +144,7 @@ class _Explorer:
         log_found = self._observers.probability.log_value - self._log_reward
         if self._is_over(log_unit + math.log(weights.sum()), log_found):
             return EXTINCT
-        inputs = np.nan_to_num(inputs_of(population.particles.take(alive), method.width))
+        inputs = inputs_of(population.particles, method.width).take(alive, 0)
         if problem.kind is not Kind.HITTING and problem.guide is None:  # further past is no better
             np.minimum(inputs[:, GUIDE], problem.target, out=inputs[:, GUIDE])
         log_least = max(log_found, method.log_guess - self._log_reward) + _NEGLIGIBLE
@@ -172,25 +172,33 @@ class _Explorer:
 
 def _novelty(inputs: np.ndarray, weights: np.ndarray, least: float) -> np.ndarray:
     """Shares that sum to at most 1. Tails count as holding a weight of at least `least`."""
-    guides = inputs[:, GUIDE]
-    order = np.argsort(-guides, kind="stable")
-    columns = np.ascontiguousarray(inputs[order].T)
-    others = columns[(columns != columns[:, :1]).any(axis=1) & (columns != columns[GUIDE]).any(axis=1)]
-    parts = _tail_shares(columns[GUIDE], others, np.argsort(others, axis=1), weights[order], least)
-    shares = np.empty(len(order))
-    parts[4] = parts[4] if parts[4].any() else parts[2]
-    shares[order] = _PARTS / np.maximum(parts.sum(axis=1), 1e-300) @ parts
-    return shares
+    order = np.argsort(-inputs[:, GUIDE], kind="stable")
+    guides, others = _varying_columns(inputs, order)
+    return _tail_shares(guides, others, others.argsort(axis=1), order, weights, least)  # type: ignore[no-any-return]
+
+
+@jit.cached
+def _varying_columns(inputs: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In this order: the guides, and a row for each input that is neither constant nor the guide."""
+    columns, count = np.empty((inputs.shape[1] + 1, len(order))), 0
+    for column in range(inputs.shape[1]):
+        varies = differs = False
+        for k, i in enumerate(order):
+            value = inputs[i, column]
+            columns[count, k] = value = value if value == value else 0.0
+            varies, differs = varies | (value != columns[count, 0]), differs | (value != inputs[i, GUIDE])
+        count += varies and differs
+    return inputs[:, GUIDE][order], columns[:count]
 
 
 @jit.cached
 def _tail_shares(
-    guides: np.ndarray, others: np.ndarray, orders: np.ndarray, weights: np.ndarray, least: float
+    guides: np.ndarray, others: np.ndarray, orders: np.ndarray, falling: np.ndarray, weights: np.ndarray, least: float
 ) -> np.ndarray:
-    """A row for each of the parts, for particles in the order of falling guides."""
-    count = len(weights)
+    """`falling` puts the particles in the order of the first three, that of falling guides."""
+    count, weights, has_regimes = len(weights), weights[falling], False
     parts, ranks = np.zeros((len(_PARTS), count)), np.zeros(count, np.int64)
-    parts[0], level = weights, np.zeros(count)
+    parts[0] = weights
     _add_shares(parts[1], guides, ranks, 1, weights, least, True)
     for values, order in zip(others, orders):  # noqa: B905
         distinct = 0
@@ -198,11 +206,31 @@ def _tail_shares(
             distinct += k == 0 or values[order[k]] != values[order[k - 1]]
             ranks[order[k]] = distinct - 1
         for outward in (ranks, distinct - 1 - ranks):
-            _add_shares(parts[2], level, outward, distinct, weights, least, False)
+            _add_marginal_shares(parts[2], outward, distinct, weights, least)
             _add_shares(parts[3], guides, outward, distinct, weights, least, False)
         if distinct <= FEW_VALUES:
+            has_regimes = True
             _add_shares(parts[4], guides, ranks, distinct, weights, least, True)
-    return parts
+    shares = np.zeros(count)
+    for number, size in enumerate(_PARTS):
+        part = parts[2 if number == 4 and not has_regimes else number]
+        scale = size / max(part.sum(), 1e-300)
+        for k in range(count):
+            shares[falling[k]] += scale * part[k]
+    return shares
+
+
+@jit.cached
+def _add_marginal_shares(
+    shares: np.ndarray, ranks: np.ndarray, distinct: int, weights: np.ndarray, least: float
+) -> None:
+    """Each weight over that of all with no higher a rank."""
+    sums = np.zeros(distinct)
+    for i, rank in enumerate(ranks):
+        sums[np.uint64(rank)] += weights[i]
+    inverses = 1 / (least + np.cumsum(sums))
+    for i, rank in enumerate(ranks):
+        shares[i] += weights[i] * inverses[np.uint64(rank)]
 
 
 @jit.cached
@@ -220,14 +248,14 @@ def _add_shares(
     for last in range(len(guides)):
         place = ranks[last] + 1
         while place <= distinct:
-            sums[place] += weights[last]
+            sums[np.uint64(place)] += weights[last]
             place += distinct if alike else place & -place
         if last + 1 < len(guides) and guides[last + 1] == guides[last]:
             continue
         for i in range(first, last + 1):
             place, beyond = ranks[i] + 1, least
             while place > 0:
-                beyond += sums[place]
+                beyond += sums[np.uint64(place)]
                 place -= place if alike else place & -place
             shares[i] += weights[i] / beyond
         first = last + 1

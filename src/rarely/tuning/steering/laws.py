@@ -48,7 +48,7 @@ class Weighted(NamedTuple):
 
     def sums(self, weights: np.ndarray, table: np.ndarray) -> np.ndarray:
         return np.asarray(
-            _by_cell(self.cells, weights, np.ascontiguousarray(table, float), len(self.splits) + 1)
+            by_cell(self.cells, weights, np.ascontiguousarray(table, float), len(self.splits) + 1)
         )
 
     @property
@@ -148,7 +148,7 @@ def pooled(
 
 
 @jit.cached
-def _by_cell(cells: np.ndarray, weights: np.ndarray, table: np.ndarray, count: int) -> np.ndarray:
+def by_cell(cells: np.ndarray, weights: np.ndarray, table: np.ndarray, count: int) -> np.ndarray:
     sums = np.zeros((count, table.shape[1]))
     for i, cell in enumerate(cells):
         for column in range(table.shape[1]):

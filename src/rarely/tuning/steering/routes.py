@@ -13,6 +13,7 @@ import numpy as np
 
 from rarely.backends.particles import Particles
 from rarely.methods.cells import OWN_INPUTS, SCORE, inputs_of
+from rarely.smc.resampling import at_points
 from rarely.smc.visits import Visits
 from rarely.tuning.steering.committor import Committor
 from rarely.tuning.steering.sample import Reactive as Reactive
@@ -24,6 +25,9 @@ _STRATA = 8  # of the score
 _EDGE = 0.002  # of a method's particles at one score; what lies beyond gets next to no copies
 _FEWEST_SEEN = 100  # at one score, for their range to tell anything
 _MARGIN = 0.25  # of their range; among many numbers, some of any path lie just beyond it by chance
+_STARVED = 0.03  # of the reactive states, which a trial knows no better, may lie beyond that margin
+_WIDE_MARGIN = 1.0  # what lies beyond this is another route
+_MOST_REACTIVE = 20_000  # states that are looked at
 _MOST_SEEN = 500_000  # numbers
 _GAP = 0.25  # of the range of a number among the reactive states, with next to none of them, parts two routes
 _CROSSING = 0.02  # paths that change sides more often in a slice are on one route
@@ -95,26 +99,29 @@ class Whereabouts(Visits):
         return np.concatenate([np.empty((0, self._width)), *self._parts])
 
 
-def starved_share(reactive: Reactive, seen: np.ndarray) -> float:
-    """The share of the reactive states that lie beyond those that another method's particles reach.
+def starves_a_route(reactive: Reactive, seen: np.ndarray, tolerance: float) -> bool:
+    """Do too many reactive states lie beyond those that another method's particles reach?
 
-    It is the second largest among the strata of the score, so that one stray path does not make it.
+    Far beyond them, a share of `tolerance` is too many. It takes two strata of the score, so that one stray
+    path does not decide.
     """
-    shares = [0.0, 0.0]
-    for low, high, (inputs, _, weights, _) in _strata(reactive):
+    starved = 0
+    for low, high, (inputs, _, weights, _) in _strata(_thinned(reactive)):
         alike = seen[(low <= seen[:, SCORE]) & (seen[:, SCORE] <= high), OWN_INPUTS:]
         if len(alike) >= _FEWEST_SEEN:
             lows, highs = np.quantile(alike, [_EDGE, 1 - _EDGE], axis=0, method="nearest")
-            numbers, margins = inputs[:, OWN_INPUTS:], _MARGIN * (highs - lows)
-            lows, highs = lows - margins, highs + margins
-            shares.append(
-                float(np.max([weights @ (numbers < lows), weights @ (numbers > highs)], initial=0.0))
+            under, over = lows - inputs[:, OWN_INPUTS:], inputs[:, OWN_INPUTS:] - highs
+            starved += any(
+                (weights @ (beyond > margin * (highs - lows)) > most).any()
+                for margin, most in ((_MARGIN, _STARVED), (_WIDE_MARGIN, min(tolerance, _STARVED)))
+                for beyond in (under, over)
             )
-    return sorted(shares)[-2]
+    return starved > 1
 
 
 def channels(reactive: Reactive) -> list[Channel]:
     """The clearest parting of the reactive states at one score, by one number; empty if there is none."""
+    reactive = _thinned(reactive)
     numbers = reactive.inputs[:, OWN_INPUTS:]
     with np.errstate(all="ignore"):
         ranges = np.array(
@@ -138,6 +145,14 @@ def channels(reactive: Reactive) -> list[Channel]:
     return sorted(found, reverse=True)
 
 
+def _thinned(reactive: Reactive) -> Reactive:
+    """A systematic sample in proportion to the weights, if that is smaller."""
+    if len(reactive.weights) <= _MOST_REACTIVE:
+        return reactive
+    rows = at_points(reactive.weights, (np.arange(_MOST_REACTIVE) + 0.5) / _MOST_REACTIVE)
+    return Reactive(reactive.inputs.take(rows, 0), reactive.after.take(rows, 0), np.ones(len(rows)))
+
+
 def _strata(reactive: Reactive) -> Iterator[tuple[float, float, Reactive]]:
     """Equal spans of the score: the ends of each, and its reactive states, whose weights sum to 1."""
     scores = reactive.inputs[:, SCORE]
@@ -145,8 +160,8 @@ def _strata(reactive: Reactive) -> Iterator[tuple[float, float, Reactive]]:
         return
     edges = np.linspace(ends[0], ends[1], _STRATA + 1)
     for low, high in pairwise(edges):
-        if (inside := (low <= scores) & (scores <= high)).any():
-            inputs, after, weights = (part[inside] for part in reactive[:3])
+        if len(inside := np.flatnonzero((low <= scores) & (scores <= high))):
+            inputs, after, weights = (part.take(inside, 0) for part in reactive[:3])
             yield low, high, Reactive(inputs, after, weights / weights.sum())
 
 

@@ -29,8 +29,8 @@ class Sample(NamedTuple):
     places: np.ndarray  # among all the moves of the run, in order
     draws: DrawSummary
 
-    def take(self, rows: np.ndarray | slice) -> "Sample":
-        return Sample._make([*(part[rows] for part in self[:-1]), self.draws.take(rows)])
+    def take(self, rows: np.ndarray) -> "Sample":
+        return Sample._make([*(part.take(rows, 0) for part in self[:-1]), self.draws.take(rows)])
 
 
 class Starts(NamedTuple):
@@ -72,7 +72,9 @@ class Sampler(Observer):
         self._lineage: list[
             tuple[np.ndarray, np.ndarray]
         ] = []  # of each slice: the ancestors, and what they added
-        self._made = 0
+        self._made, self._most, self._is_thinned = 0, 0, False
+        self._latest: Particles | None = None  # the particles that last moved, and their inputs
+        self._inputs = np.empty((0, width))
 
     def started(self, population: Population) -> None:
         particles, weights = population.particles, np.exp(population.log_weights)
@@ -88,27 +90,29 @@ class Sampler(Observer):
         rewards, ended = self._slicing.outcome(self._problem, population.particles)
         self._lineage.append((ancestors.astype(np.int32), np.exp(population.log_weights) * rewards))
         first, self._made = self._made, self._made + len(ancestors)
-        before = inputs_of(source, self._width)
-        kept = self._kept[self._tree.cells(before)[ancestors]]
-        if not len(chosen := np.flatnonzero(self._rng.random(len(kept)) < kept)):
-            return
-        after, log_weights = population.particles.take(chosen), self._log_weights[chosen]
-        assert population.particles.draws is not None
+        before = self._inputs if source is self._latest else inputs_of(source, self._width)
+        self._latest, self._inputs = population.particles, inputs_of(population.particles, self._width)
+        draws = population.particles.draws
+        assert draws is not None
         part = Sample(
-            before[ancestors[chosen]],
-            inputs_of(after, self._width),
-            log_weights - np.log(kept[chosen]),
-            population.log_weights[chosen] - log_weights,
-            rewards[chosen],
-            ended[chosen],
-            first + chosen,
-            DrawSummary(*(one.astype(np.float32) for one in population.particles.draws.take(chosen))),
+            before.take(ancestors, 0),
+            self._inputs,
+            self._log_weights,
+            population.log_weights - self._log_weights,
+            rewards,
+            ended,
+            np.arange(first, self._made),
+            DrawSummary(*(one.astype(np.float32) for one in draws)),
         )
+        if self._is_thinned:
+            kept = self._kept[self._tree.cells(before)[ancestors]]
+            part.log_weights[:] -= np.log(kept)
+            part = part.take(np.flatnonzero(self._rng.random(len(kept)) < kept))
+        if not self._most:
+            self._most = min(_MOST_MOVES, _MOST_BYTES * len(ancestors) // sum(one.nbytes for one in (*part[:-1], *part.draws)))
         self._parts.append(part)
-        self._size += len(chosen)
-        if self._size > min(
-            _MOST_MOVES, _MOST_BYTES * len(chosen) // sum(one.nbytes for one in (*part[:-1], *part.draws))
-        ):
+        self._size += len(part.ended)
+        if self._size > self._most:
             self._thin()
 
     def _thin(self) -> None:
@@ -120,6 +124,7 @@ class Sampler(Observer):
         sample.log_weights[:] -= np.log(shares[cells])
         self._parts = [sample.take(np.flatnonzero(self._rng.random(len(cells)) < shares[cells]))]
         self._size, self._kept = len(self._parts[0].ended), self._kept * shares
+        self._is_thinned = True
 
     def reactive(self) -> Reactive | None:
         """For a run in which no particle joins later."""
@@ -128,11 +133,14 @@ class Sampler(Observer):
         for (_, carried), (ancestors, later) in zip(self._lineage[-2::-1], self._lineage[:0:-1], strict=True):
             carried += np.bincount(ancestors, later, len(carried))
         weights = np.concatenate([carried for _, carried in self._lineage])[sample.places]
-        weights /= self._kept[self._tree.cells(sample.before)]
+        if self._is_thinned:
+            weights /= self._kept[self._tree.cells(sample.before)]
         rows = np.flatnonzero(weights)
         if not len(rows):
             return None
         return Reactive(sample.before[rows], sample.after[rows], weights[rows], sample.draws.take(rows))
 
     def sample(self) -> Sample | None:
-        return joined(self._parts) if self._parts else None
+        if len(self._parts) > 1:
+            self._parts = [joined(self._parts)]
+        return self._parts[0] if self._size else None

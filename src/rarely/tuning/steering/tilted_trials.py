@@ -7,14 +7,16 @@ import numpy as np
 from rarely.methods.slices import Slicing
 from rarely.methods.steered_splitting import SteeredSplitting
 from rarely.tuning.steering.rounds import SteeringRounds
-from rarely.tuning.steering.routes import starved_share
+from rarely.tuning.steering.routes import starves_a_route
 from rarely.tuning.steering.sample import Sampler
 from rarely.tuning.steering.tilting import first_tilts, refitted, tilted_method
 from rarely.tuning.trials import Trial, Trials
 
-_SLICES, _FEWEST_SLICES = 16, 6  # of a path; with fewer, selection could not mend a tilt that is wrong
-_WELL_TILTED = 3.0  # the relative variance of one particle, up to which the fewest slices do
-_LEAST_PARTICLES, _MOST_PARTICLES = 400, 1200  # a tilt from n paths adds about 1 / n to the variance
+_SLICES, _FEWEST_SLICES = 12, 6  # of a path; with fewer, selection could not mend a tilt that is wrong
+_WELL_TILTED = 0.5  # the relative variance of one particle, up to which the fewest slices do
+_LEAST_PARTICLES, _MOST_PARTICLES = 400, 4000  # a tilt from n paths adds about 1 / n to the variance
+_GROWTH = 4  # from one trial to the next
+_SHARE = 0.02  # of the particles that the runs would need, for a trial
 _MOST_TRIALS = 5
 _LONGER = 5  # times the last trial's paths; a tilt that makes them longer leads nowhere
 _GAIN = 0.7  # a trial must bring the cost under this share of the best so far, for there to be another
@@ -41,10 +43,8 @@ class TiltedTrials:
         for number in range(_MOST_TRIALS if tilts else 0):
             assert tilts is not None
             path = last.run.calls / last.method.particles
-            wanted = min(
-                max(last.variance * last.method.particles / trials.variance, _LEAST_PARTICLES),
-                _MOST_PARTICLES,
-            )
+            needed = last.variance * last.method.particles / trials.goal * bool(number)
+            wanted = min(max(_SHARE * needed, _LEAST_PARTICLES), _GROWTH * last.method.particles, _MOST_PARTICLES)
             steps = max(round(path / slices), steered.method.steps)
             method = tilted_method(steered.method, tilts, trials.affordable(wanted, path), steps)
             sampler = Sampler(trials.problem, Slicing(steps), rounds.exploration.width, fit.tree, math.inf)
@@ -56,7 +56,7 @@ class TiltedTrials:
             is_fit = (
                 last.sound
                 and not trials.shortfall(last)
-                and starved_share(rounds.reactive, seen) < trials.tolerance
+                and not starves_a_route(rounds.reactive, seen, trials.tolerance)
             )
             if is_fit and (self.best is None or cost < self.cost(self.best)):
                 self.best = last

@@ -5,11 +5,15 @@ then be few, and a step costs little more than a plain one. The first tilt is re
 trial's paths to the event give the next, whose mean draws are theirs (for a Jump: Daigle et al. 2011).
 
 A part of the tree gets a tilt of its own only where it differs by more than the largest of so many chance
-errors would (the universal threshold of Donoho and Johnstone 1994).
+errors would (the universal threshold of Donoho and Johnstone 1994). Its strength is one number, which is better
+known, and so may differ on less evidence, within bounds.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
@@ -20,10 +24,12 @@ from rarely.backends.steering import NO_SLOTS, Slots, Tilts
 from rarely.methods.cells import Tree
 from rarely.methods.steered_splitting import SteeredSplitting
 from rarely.tuning.steering.committor import Committor
-from rarely.tuning.steering.laws import pooled
+from rarely.tuning.steering.laws import by_cell, pooled
 from rarely.tuning.steering.sample import Reactive
 
 _MOST_CHANGE = math.log(4)  # of a rate in one round, since a move that no path made is still needed
+_CLEAR = 2.0  # standard errors
+_MOST_STRENGTHENING = 0.4  # of a tilt, either way; a path that stays under a poorer one gets a heavy weight
 _MOST_MEAN = 50.0  # of an exponential
 
 
@@ -46,34 +52,73 @@ def first_tilts(fit: Committor, slots: Slots, has_deadline: bool) -> Tilts | Non
 
 def refitted(tilts: Tilts, tree: Tree, reactive: Reactive) -> Tilts:
     """From the paths of a trial under `tilts`."""
-    assert reactive.draws is not None
-    cells, weights = tree.cells(reactive.inputs), reactive.weights / reactive.weights.sum()
-    sums, uses = reactive.draws.sums, reactive.draws.uses
-    if tilts.moves:  # the integrals of the model's own rates
-        uses = uses / np.resize(tilts.laws, (tree.size, tilts.moves))[cells]
-
-    def by_cell(factors: np.ndarray, table: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(cells, factors * column, tree.size) for column in table.T]).T
-
-    sums, counts = by_cell(weights, sums), np.maximum(by_cell(weights, uses), 1e-150)
-    means, totals, parents, depths = pooled(tree.splits, sums / counts, counts)
-    squares = pooled(tree.splits, sums, by_cell(weights**2, uses))[1]
-    threshold = 2 * math.log(means.size + 1)
+    seen = _Sums.of(tilts, tree, reactive)
+    means = _fitted_means(tilts, tree, seen)
     if tilts.moves:
-        earlier = np.log(tilts.laws).mean(axis=0)
-        least, most = np.exp(earlier - _MOST_CHANGE), np.exp(earlier + _MOST_CHANGE)
-        means[0] = np.where(squares[0] > 0, np.clip(means[0], least, most), 1.0)
+        fitted, variances = np.log(means), means
     else:
-        means[0] = np.where(squares[0] > 0, means[0], _shifted_means(tilts.kinds, 0 * means[0]))
+        fitted, variances = _with_means(tilts.kinds, means), _variances(tilts.kinds, means)
+    # One step of Fisher scoring, along the tilt itself.
+    excess = ((seen.numbers - seen.uses * means) * fitted).sum(axis=1, keepdims=True)
+    information, noise = ((one * variances * fitted**2).sum(axis=1, keepdims=True) for one in seen[1:])
+    changes = _garroted(tree, excess, information, noise, lambda change: 1.0, _CLEAR**2, np.zeros(1))
+    strengthened = fitted * (1 + np.clip(changes, -_MOST_STRENGTHENING, _MOST_STRENGTHENING))
+    if not tilts.moves:
+        strengthened = np.where(tilts.kinds == EXPONENTIAL, np.minimum(strengthened, (1 + fitted) / 2), strengthened)
+    return Tilts(tilts.slots, strengthened.clip(-MOST_UNIFORM_TILT, MOST_UNIFORM_TILT))
+
+
+class _Sums(NamedTuple):
+    """Over the moves toward the event, by their weights, with a row for each cell and a column for each tilt."""
+
+    numbers: np.ndarray  # that were drawn; for a move, its count
+    uses: np.ndarray  # for a move, the integral of the model's own rate
+    squares: np.ndarray  # the uses by the squares of the weights
+
+    @classmethod
+    def of(cls, tilts: Tilts, tree: Tree, reactive: Reactive) -> "_Sums":
+        draws = reactive.draws
+        assert draws is not None
+        cells, weights = tree.cells(reactive.inputs), reactive.weights / reactive.weights.sum()
+        factors = tilts.laws if tilts.moves else 1.0
+        return cls(
+            by_cell(cells, weights, draws.sums.astype(float), tree.size),
+            *(by_cell(cells, one, draws.uses.astype(float), tree.size) / factors for one in (weights, weights**2)),
+        )
+
+
+def _fitted_means(tilts: Tilts, tree: Tree, seen: _Sums) -> np.ndarray:
+    """Of the numbers, or the factors on the rates, in each cell."""
+    uses = seen.uses.sum(axis=0)
+    overall = seen.numbers.sum(axis=0) / np.maximum(uses, 1e-300)
+    if tilts.moves:
+        earlier = tilts.tilts.mean(axis=0)
+        overall = np.where(uses > 0, overall.clip(*np.exp([earlier - _MOST_CHANGE, earlier + _MOST_CHANGE])), 1.0)
+    else:
+        overall = np.where(uses > 0, overall, _shifted_means(tilts.kinds, 0 * uses))
+    variances = (lambda means: means) if tilts.moves else partial(_variances, tilts.kinds)
+    return _garroted(tree, *seen, variances, 2 * math.log(2 * seen.uses.size), overall)
+
+
+def _garroted(
+    tree: Tree,
+    sums: np.ndarray,
+    counts: np.ndarray,
+    squares: np.ndarray,
+    variances: Callable[[np.ndarray], Any],
+    threshold: float,
+    overall: np.ndarray,
+) -> np.ndarray:
+    """Each cell's mean, shrunk toward its parent's. One under `threshold` times its variance away stays there."""
+    counts = np.maximum(counts, 1e-150)
+    means, totals, parents, depths = pooled(tree.splits, sums / counts, counts)
+    squares, means[0] = pooled(tree.splits, counts, squares)[1], overall
     for level in depths[1:]:
         inherited = means[parents[level]]
-        change, wider = means[level] - inherited, np.maximum(means[level], inherited)
-        variances = wider if tilts.moves else _variances(tilts.kinds, wider)
-        clearness = change**2 * totals[level] ** 2 / np.maximum(variances * squares[level], 1e-300)
-        kept = (squares[level] > 0) * (1 - threshold / np.maximum(clearness, threshold))
-        means[level] = inherited + kept * change
-    means = means[len(tree.splits) :]
-    return Tilts(tilts.slots, np.log(means) if tilts.moves else _with_means(tilts.kinds, means))
+        change, noise = means[level] - inherited, variances(np.maximum(means[level], inherited)) * squares[level]
+        clearness = (squares[level] > 0) * change**2 * totals[level] ** 2 / np.maximum(noise, 1e-300)
+        means[level] = inherited + change * (1 - threshold / np.maximum(clearness, threshold))
+    return np.asarray(means[len(tree.splits) :])
 
 
 def tilted_method(steered: SteeredSplitting, tilts: Tilts, particles: int, steps: int) -> SteeredSplitting:
