@@ -16,7 +16,7 @@ from rarely.models import states
 from rarely.tuning.steering.chain import AbsorbingChain
 from rarely.tuning.steering.exploring import _novelty
 from rarely.tuning.steering.partition import Binned, grow
-from rarely.tuning.steering.routes import channels, starved_share
+from rarely.tuning.steering.routes import channels, starves_a_route
 from rarely.tuning.steering.sample import Reactive
 from validation.field_problems import PROBLEMS
 
@@ -150,11 +150,25 @@ def test_novelty_keeps_a_regime_whatever_its_weight():
     assert _novelty(inputs, weights, 1e-20)[0] > 0.01 > 1e-6 > _novelty(inputs, weights, 1e-3)[0]
 
 
+def chain_of(transitions):
+    moves = np.nonzero(transitions)
+    return AbsorbingChain(*moves, transitions[moves], 1 - transitions.sum(axis=1))
+
+
+@pytest.mark.parametrize(("size", "linked"), [(1, 1.0), (5, 0.5), (6, 1.0), (61, 0.05), (450, 0.004), (450, 0.5)])
+def test_a_chain_gathers_what_a_linear_solve_does(size, linked):
+    rng = np.random.default_rng(1)
+    transitions, rewards = rng.random((size, size)) * (rng.random((size, size)) < linked), rng.random(size)
+    transitions /= transitions.sum(axis=1, keepdims=True) + 0.1
+    exact = np.linalg.solve(np.eye(size) - transitions, rewards)
+    np.testing.assert_allclose(chain_of(transitions).gathered(rewards), exact, rtol=1e-9)
+
+
 def test_the_least_committor_is_as_accurate_as_the_greatest():
     size, up = 200, 0.25
     transitions = np.diag(np.full(size - 1, up), 1) + np.diag(np.full(size - 1, 1 - up), -1)
     rewards = up * (np.arange(size) == size - 1)
-    chain = AbsorbingChain(transitions, 1 - transitions.sum(axis=1))
+    chain = chain_of(transitions)
     exact = (3.0 ** np.arange(1, size + 1) - 1) / (3.0 ** (size + 1) - 1)
     np.testing.assert_allclose(chain.gathered(rewards), exact, rtol=1e-10)
 
@@ -162,7 +176,7 @@ def test_the_least_committor_is_as_accurate_as_the_greatest():
 def test_a_tree_finds_the_one_input_that_matters():
     inputs = np.random.default_rng(1).standard_normal((4000, 30))
     binned = [Binned.of(column, values) for column, values in enumerate(inputs.T)]
-    splits = grow(binned, 1.0 * (inputs[:, 17] > 0.5), [0.0] * 30, cells=2, least=20)
+    splits, cells = grow(binned, 1.0 * (inputs[:, 17] > 0.5), [0.0] * 30, cells=2, least=20)
     assert np.mean(Tree(splits).cells(inputs) == (inputs[:, 17] > 0.5)) > 0.98
 
 
@@ -189,4 +203,4 @@ def test_a_second_route_is_named_and_a_method_that_keeps_to_the_first_starves_it
     reactive = Reactive(inputs, inputs, np.ones(len(inputs)))
     first, second = channels(reactive)
     assert (round(first.value), round(second.value), round(second.share, 1)) == (0, 10, 0.2)
-    assert starved_share(reactive, inputs) < 0.01 and starved_share(reactive, inputs[~is_second]) > 0.18
+    assert not starves_a_route(reactive, inputs, 0.003) and starves_a_route(reactive, inputs[~is_second], 0.03)

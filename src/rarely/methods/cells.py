@@ -7,8 +7,9 @@ also split on one weighted sum of them, along which the committor mostly grows.
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -88,18 +89,19 @@ def _parts_of(value: Any) -> list[Any]:
     if callable(value):
         return []
     if is_dataclass(value):
-        return [getattr(value, field.name, None) for field in fields(value)]
+        return [getattr(value, one.name, None) for one in fields(value)]
     return list(getattr(value, "__dict__", {}).values())
 
 
-class Tree(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tree:
     """A split is an input, a threshold, and where to go up to it and past it: a later split, or -1 - a cell.
 
     The input `INDEX` is the sum of the others, times `index`.
     """
 
-    splits: np.ndarray = np.empty((0, 4))
-    index: np.ndarray = np.empty(0)  # type: ignore[assignment]
+    splits: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
+    index: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @property
     def size(self) -> int:
@@ -111,25 +113,25 @@ class Tree(NamedTuple):
         return max(int(self.splits[:, 0].max(initial=0)) + 1, len(self.index), OWN_INPUTS)
 
     def cells(self, inputs: np.ndarray) -> np.ndarray:
-        return _cells(self.splits, self.index, inputs)  # type: ignore[no-any-return]
+        return _cells(*self._nodes, self.index, inputs)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _nodes(self) -> tuple[np.ndarray, ...]:
+        """The splits, and then the cells, which lead to themselves: their inputs, thresholds and two ways."""
+        count, ways = len(self.splits), self.splits[:, 2:].ravel()
+        ways = np.append(np.where(ways < 0, count - 1 - ways, ways), np.arange(count, 2 * count + 1).repeat(2))
+        columns, thresholds = np.pad(self.splits[:, :2] - (INDEX, 0), ((0, count + 1), (0, 0))).T.copy()
+        return (columns * _BLOCK).astype(np.uint32), thresholds, ways.astype(np.uint32)
 
 
 @jit.cached
-def _cells(splits: np.ndarray, index: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """A block of rows goes down a level at a time, so that none waits for a load or takes a wrong branch.
-
-    The nodes are the splits, and then the cells, which lead to themselves.
-    """
-    cells, count = np.zeros(len(inputs), np.int64), len(splits)
+def _cells(
+    columns: np.ndarray, thresholds: np.ndarray, ways: np.ndarray, index: np.ndarray, inputs: np.ndarray
+) -> np.ndarray:
+    """A block of rows goes down a level at a time, so that none waits for a load or takes a wrong branch."""
+    cells, count = np.zeros(len(inputs), np.int64), len(columns) // 2
     if not count:
         return cells
-    columns, thresholds = np.zeros(2 * count + 1, np.uint32), np.zeros(2 * count + 1)
-    ways = np.empty(4 * count + 2, np.uint32)
-    for i in range(len(ways)):
-        way = splits[i // 2, 2 + i % 2] if i < 2 * count else i // 2
-        ways[i] = count - 1 - way if way < 0 else way
-    for i in range(count):
-        columns[i], thresholds[i] = (splits[i, 0] - INDEX) * _BLOCK, splits[i, 1]
     numbers, nodes = np.empty((inputs.shape[1] + 1) * _BLOCK), np.empty(_BLOCK, np.uint32)
     for first in range(0, len(inputs), _BLOCK):
         block = inputs[first : first + _BLOCK]

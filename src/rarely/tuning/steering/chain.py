@@ -4,6 +4,7 @@ import numpy as np
 
 from rarely import jit
 
+_PIVOTS = 6  # are eliminated together, so that the other rows pass through the cache once for them all
 _FEW_STATES = 400  # are solved in any order sooner than SciPy's graphs are imported
 
 
@@ -52,19 +53,31 @@ def _eliminate(
         row, column = places[sources[move]], places[targets[move]]
         factors[row, column] += chances[move]
         firsts[max(row, column)] = min(firsts[max(row, column)], min(row, column))
-    for k in range(len(ends) - 1, -1, -1):
-        first = firsts[k]
-        part = factors[k, first:k]
-        factors[k, k] = leaving = max(part.sum() + ends[k], 1e-300)
-        for i in range(first, k):
-            firsts[i] = min(firsts[i], first)
-            if factors[i, k] > 0:
+    for k in range(len(ends) - 1, 0, -1):
+        firsts[k - 1] = min(firsts[k - 1], firsts[k])
+    for top in range(len(ends), 0, -_PIVOTS):
+        first, least = firsts[max(top - _PIVOTS, 0)], max(top - _PIVOTS, 0)
+        for k in range(top - 1, least - 1, -1):
+            factors[k, k] = leaving = max(factors[k, first:k].sum() + ends[k], 1e-300)
+            for i in range(first, k):
                 factors[i, k] = share = factors[i, k] / leaving
                 ends[i] += share * ends[k]
-                other = factors[i, first:k]
-                for j in range(len(part)):
-                    other[j] += share * part[j]
+                for j in range(first if i >= least else least, k):
+                    factors[i, np.uint64(j)] += share * factors[k, np.uint64(j)]
+        for i in range(first, least):
+            _add_multiples(factors[i, first:least], factors[i, least:top], factors[least:top], first)
     return firsts
+
+
+@jit.cached
+def _add_multiples(row: np.ndarray, shares: np.ndarray, pivots: np.ndarray, first: int) -> None:
+    if not shares.any():
+        return
+    for j in range(len(row)):
+        total = row[j]
+        for k in range(_PIVOTS):
+            total += shares[k] * pivots[k, np.uint64(first + j)]
+        row[j] = total
 
 
 @jit.cached

@@ -14,7 +14,8 @@ from rarely.methods.rounding import between
 
 _BINS = 128
 _HALVES = (64, 32, 16, 8, 4, 2, 1)
-_SAMPLE = 8192  # rows from which the edges of the bins, or the split of a larger cell, are found
+_SAMPLE = 8192  # rows from which the edges of the bins are taken
+_SPLIT_SAMPLE = 2048  # and from which the split of a larger cell is found
 
 
 class Binned(NamedTuple):
@@ -142,7 +143,7 @@ def _best_split(
     best = 0.0, 0.0, 0.0
     if len(rows) < 2 * least:
         return best
-    stride = 1 + len(rows) // _SAMPLE
+    stride = 1 + len(rows) // _SPLIT_SAMPLE
     count = len(rows) // stride
     mean = squares = 0.0
     origin = targets[rows[0]]
