@@ -155,7 +155,9 @@ def chain_of(transitions):
     return AbsorbingChain(*moves, transitions[moves], 1 - transitions.sum(axis=1))
 
 
-@pytest.mark.parametrize(("size", "linked"), [(1, 1.0), (5, 0.5), (6, 1.0), (61, 0.05), (450, 0.004), (450, 0.5)])
+@pytest.mark.parametrize(
+    ("size", "linked"), [(1, 1.0), (5, 0.5), (6, 1.0), (61, 0.05), (450, 0.004), (450, 0.5)]
+)
 def test_a_chain_gathers_what_a_linear_solve_does(size, linked):
     rng = np.random.default_rng(1)
     transitions, rewards = rng.random((size, size)) * (rng.random((size, size)) < linked), rng.random(size)
@@ -203,4 +205,6 @@ def test_a_second_route_is_named_and_a_method_that_keeps_to_the_first_starves_it
     reactive = Reactive(inputs, inputs, np.ones(len(inputs)))
     first, second = channels(reactive)
     assert (round(first.value), round(second.value), round(second.share, 1)) == (0, 10, 0.2)
-    assert not starves_a_route(reactive, inputs, 0.003) and starves_a_route(reactive, inputs[~is_second], 0.03)
+    assert not starves_a_route(reactive, inputs, 0.003) and starves_a_route(
+        reactive, inputs[~is_second], 0.03
+    )

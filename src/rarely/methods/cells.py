@@ -43,7 +43,11 @@ def inputs_of(particles: Particles, width: int) -> np.ndarray:
 def _side_by_side(table: np.ndarray, numbers: np.ndarray, width: int) -> np.ndarray:
     inputs, count = np.zeros((len(numbers), width)), min(numbers.shape[1], width - OWN_INPUTS)
     for i in range(len(numbers)):
-        inputs[i, SCORE], inputs[i, GUIDE], inputs[i, CLOCK] = table[_SCORE, i], table[_GUIDE, i], table[_CLOCK, i]
+        inputs[i, SCORE], inputs[i, GUIDE], inputs[i, CLOCK] = (
+            table[_SCORE, i],
+            table[_GUIDE, i],
+            table[_CLOCK, i],
+        )
         for j in range(count):
             inputs[i, OWN_INPUTS + j] = numbers[i, j]
     return inputs
@@ -119,7 +123,9 @@ class Tree:
     def _nodes(self) -> tuple[np.ndarray, ...]:
         """The splits, and then the cells, which lead to themselves: their inputs, thresholds and two ways."""
         count, ways = len(self.splits), self.splits[:, 2:].ravel()
-        ways = np.append(np.where(ways < 0, count - 1 - ways, ways), np.arange(count, 2 * count + 1).repeat(2))
+        ways = np.append(
+            np.where(ways < 0, count - 1 - ways, ways), np.arange(count, 2 * count + 1).repeat(2)
+        )
         columns, thresholds = np.pad(self.splits[:, :2] - (INDEX, 0), ((0, count + 1), (0, 0))).T.copy()
         return (columns * _BLOCK).astype(np.uint32), thresholds, ways.astype(np.uint32)
 

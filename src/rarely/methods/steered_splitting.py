@@ -270,7 +270,9 @@ def _checked_splits(given: Any, cells: int) -> Table:
         raise ValueError(
             f"split {bad[0]} must name an input, and two later splits or cells: {tuple(splits[bad[0]].tolist())}"
         )
-    return tuple(zip(numbers.astype(int).tolist(), splits[:, 1].tolist(), *ways.T.astype(int).tolist(), strict=True))
+    return tuple(
+        zip(numbers.astype(int).tolist(), splits[:, 1].tolist(), *ways.T.astype(int).tolist(), strict=True)
+    )
 
 
 def _checked_slots(name: str, given: Any) -> tuple[int, ...]:

@@ -82,10 +82,16 @@ def keep_or_redraw(shares: np.ndarray, rng: np.random.Generator) -> tuple[np.nda
     return ancestors, len(replaced)
 
 
+@jit.cached
 def at_points(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The particles at these shares of the total weight. Rounding never picks one of weight 0."""
-    totals = np.cumsum(weights)
-    return np.searchsorted(totals, np.minimum(points * totals[-1], np.nextafter(totals[-1], 0)), side="right")
+    """The particles at these rising shares of the total weight. Rounding never picks one of weight 0."""
+    totals, chosen = np.cumsum(weights), np.zeros(len(points), np.int64)
+    whole, k, i = totals[-1], np.uint64(0), np.uint64(0)
+    most = np.nextafter(whole, 0.0)
+    while k < len(points) and i < len(totals):  # a merge, with no branch to mispredict
+        chosen[k], is_past = i, np.uint64(totals[i] <= min(points[k] * whole, most))
+        i, k = i + is_past, k + (is_past ^ np.uint64(1))
+    return chosen
 
 
 @jit.cached

@@ -31,6 +31,18 @@ class BatchCalls:
 
         return call
 
+    def stepped(self, x: Array, clock: Array, rng: np.random.Generator) -> Array:
+        """The next states, which may hold NaN."""
+        returned = self._call("step", x, clock, rng)
+        if (
+            type(returned) is Array
+            and returned.dtype is x.dtype
+            and returned.shape == x.shape
+            and not x.dtype.names
+        ):
+            return returned.copy()
+        return self._as_batch("step", returned, x, clock)
+
     def proposed_step(self) -> Function:
         def call(x: Array, clock: Array, context: Context, rng: np.random.Generator) -> tuple[Array, Array]:
             returned, log_ratio = self._call("proposal", x, clock, rng), np.zeros(len(x))
@@ -85,6 +97,11 @@ class BatchCalls:
         self._require(name, values == values, "it returned NaN", x, clock)
         return values
 
+    def refuse_nan(self, name: str, batch: Array, x: Array, clock: Array) -> None:
+        """In the batch that a step made of `x`."""
+        for part in (batch[field] for field in batch.dtype.names) if batch.dtype.names else (batch,):
+            self._require(name, part == part, "it returned NaN", x, clock)
+
     @contextmanager
     def blamed(self, name: str, x: Array, clock: Array) -> Iterator[None]:
         try:
@@ -93,7 +110,7 @@ class BatchCalls:
             raise self._batch_error(name, error, x, clock) from error
 
     def _call(self, name: str, x: Array, clock: Array, *rng: np.random.Generator) -> State:
-        time = (clock * self._dt,) if name in self._timed else ()
+        time = (clock.copy() if self._dt == 1 else clock * self._dt,) if name in self._timed else ()
         try:
             return self.functions[name](self.lend(x), *time, *rng)
         except Exception as error:
@@ -115,20 +132,20 @@ class BatchCalls:
         return values if values.shape == wanted else np.broadcast_to(values, wanted)
 
     def _next_states(self, name: str, returned: State, x: Array, clock: Array) -> Array:
+        self.refuse_nan(name, batch := self._as_batch(name, returned, x, clock), x, clock)
+        return batch
+
+    def _as_batch(self, name: str, returned: State, x: Array, clock: Array) -> Array:
         """What a step returned, as a batch like `x`."""
         if x.dtype.names:
             with self.blamed(name, x, clock):
                 if not isinstance(returned, tuple) or len(returned) != len(x.dtype.names):
                     raise TypeError(f"it must return a tuple of {len(x.dtype.names)} arrays, like the state")
                 parts = [np.broadcast_to(column, len(x)) for column in returned]
-            batch = states.records(parts)
-        else:
-            batch = np.array(returned)  # a copy: the step may use its array again
-            parts = [batch]
-            if batch.shape != x.shape or batch.dtype.kind not in "biufc":
-                self._refuse_shape(name, batch, x.shape, x, clock)
-        for part in parts:
-            self._require(name, part == part, "it returned NaN", x, clock)
+            return states.records(parts)
+        batch = np.array(returned)  # a copy: the step may use its array again
+        if batch.shape != x.shape or batch.dtype.kind not in "biufc":
+            self._refuse_shape(name, batch, x.shape, x, clock)
         return batch
 
     def _require(self, name: str, holds: Array, cause: str, x: Array, clock: Array) -> None:

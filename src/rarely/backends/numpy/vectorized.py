@@ -24,6 +24,7 @@ from rarely.models.transition import Context, Function, Number, State
 
 # Rows that the moving particles carry beyond those of their table.
 _LOW, _HIGH, _STOP, _SLOT, _LINK, _WIDTH = range(ROWS, ROWS + 6)
+_FLOAT = np.dtype(float)
 _TRIAL_PARTICLES, _TRIAL_STEPS = 64, 3
 
 
@@ -133,21 +134,45 @@ class _Batch:
         self.stopped: list[np.ndarray] = []
         self.slots: list[np.ndarray] = []
         self.passed, self.length = [(self.x[:0], rows[:, :0])], 0
+        self.clocks, self.rules = (
+            rows[CLOCK],
+            np.array([problem.sign, request.target, request.floor, request.records]),
+        )
+        self.is_plain = functions.keys() - {"start", "score"} == {"step"} and not (
+            self.dwells or request.traced or isinstance(rng, BatchGenerator) or request.steering
+        )
 
     def run(self, halt: np.ndarray) -> Propagated:
         request, steps, calls = self.request, 0, 0
         if np.isnan(self.rows[SCORE, 0]):
             self.observe(self.rows)
             self.rows[TALLY] = 0.0 if self.dwells else self.rows[SCORE]
-        while moving := self.retire(paused=steps == request.steps):
+        moving, step = self.retire(paused=not request.steps), self.plain_step if self.is_plain else self.step
+        while moving:
             if halt[0] or calls + moving > request.allowance or steps == request.max_steps:
                 ending = TOO_LONG if steps == request.max_steps else HALTED
                 return Propagated(Particles(self.x, self.rows[:ROWS, :moving]), calls, ending)
-            self.step(self.rows[:, :moving])
             steps, calls = steps + 1, calls + moving
+            moving = step(moving, steps == request.steps)
         return self.answer(calls)
 
-    def step(self, rows: np.ndarray) -> None:
+    def plain_step(self, moving: int, paused: bool) -> int:
+        """As `step`, for the commonest request, on which that would spend more than a simple model does."""
+        clock, calls, before = self.clocks[:moving], self.calls, self.x
+        self.x = scores = x = calls.stepped(before, clock, self.rng)
+        if "score" in calls.functions:
+            calls.refuse_nan("step", x, before, clock)
+            scores = calls.numbers("score", x, clock + 1.0)
+        if scores.dtype is not _FLOAT or scores.ndim > 1:
+            scores = scores.reshape(moving).astype(float)
+        filled, going = _tick(self.rows, scores, self.rules, paused, self.out, self.notes)
+        if filled < 0:
+            calls.refuse_nan("step", x, before, clock)
+        return self.set_aside(filled, going) if filled else going
+
+    def step(self, moving: int, paused: bool) -> int:
+        """Move the particles, and say how many go on."""
+        rows = self.rows[:, :moving]
         request, context, clock = self.request, self.context, rows[CLOCK]
         last = rows[: SCORE + 1].copy() if self.dwells or self.bridge else rows
         if isinstance(self.rng, BatchGenerator):
@@ -173,6 +198,7 @@ class _Batch:
             self.passed.append((self.x.copy(), rows.copy()))
             rows[_LINK] = np.arange(self.length, self.length + len(self.x))
             self.length += len(self.x)
+        return self.retire(paused)
 
     def move(self, rows: np.ndarray, context: Context) -> Number:
         """Make the transition, and return its log ratio."""
@@ -215,16 +241,18 @@ class _Batch:
 
     def retire(self, paused: bool) -> int:
         """Set aside the particles that fill a slot, and say how many go on."""
-        x, notes = self.x, self.notes
-        filled, moving = _sift(self.rows, len(x), self.request.records, paused, self.out, notes)
-        if filled:
-            places = notes[0, :filled]
-            self.stopped.append(x.take(places, 0))
-            self.slots.append(notes[1, :filled].copy())
-            if moving:
-                x[places] = x.take(notes[2, :filled], 0)
-            self.x = x[:moving]
-        return moving
+        filled, going = _sift(self.rows, len(self.x), self.request.records, paused, self.out, self.notes)
+        return self.set_aside(filled, going) if filled else going
+
+    def set_aside(self, filled: int, going: int) -> int:
+        """Have the states follow what `_sift` did to the rows."""
+        x, (places, slots, origins) = self.x, self.notes[:3, :filled].copy()
+        self.stopped.append(x[places])
+        self.slots.append(slots)
+        if going:
+            x[places] = x[origins]
+        self.x = x[:going]
+        return going
 
     def answer(self, calls: int) -> Propagated:
         out, stopped = self.out, np.concatenate(self.stopped)
@@ -259,6 +287,22 @@ def _judge(
 
 
 @jit.cached
+def _tick(
+    rows: np.ndarray, scores: np.ndarray, rules: np.ndarray, paused: bool, out: np.ndarray, notes: np.ndarray
+) -> tuple[int, int]:
+    """Advance the clocks by 1, judge and sift. If a score is NaN, it does nothing and returns -1."""
+    (sign, target, floor, records), clocks, numbers = rules, rows[CLOCK], 0
+    for i in range(len(scores)):
+        numbers += scores[i] == scores[i]
+    if numbers < len(scores):
+        return -1, 0
+    for i in range(len(scores)):
+        clocks[i] += 1.0
+    _judge(rows, scores, sign, target, floor, True)
+    return _sift(rows, len(scores), int(records), paused, out, notes)  # type: ignore[no-any-return]
+
+
+@jit.cached
 def _sift(
     rows: np.ndarray, count: int, records: int, paused: bool, out: np.ndarray, notes: np.ndarray
 ) -> tuple[int, int]:
@@ -268,16 +312,24 @@ def _sift(
     each of the places that filled a slot, their slots, and the particles that now stand there.
     """
     guides, clocks, lows, highs, stops = rows[GUIDE], rows[CLOCK], rows[_LOW], rows[_HIGH], rows[_STOP]
-    going = 0
+    leaves, waiting = np.zeros(count + 8, np.uint8), 0
     for i in range(count):
-        going += (lows[i] <= guides[i]) & (guides[i] <= highs[i]) & (clocks[i] < stops[i])
-    waiting, filled, place = count if paused else count - going, 0, count
-    origins = notes[3]  # where the particle at a place came from, for the places seen so far
+        leaves[i] = paused | (not ((lows[i] <= guides[i]) & (guides[i] <= highs[i]) & (clocks[i] < stops[i])))
+    for i in range(count):
+        waiting += leaves[i]
+    filled, place, eights = 0, count, leaves[: len(leaves) // 8 * 8].view(np.uint64)
+    origins = notes[
+        3
+    ]  # where the particle at a place came from, for those that leave and those that may move
+    for i in range(count - waiting, count):
+        origins[i] = i
     while filled < waiting:
+        while place % 8 == 0 and not eights[place // 8 - 1]:
+            place -= 8
         place -= 1
-        origins[place] = place
-        if not paused and lows[place] <= guides[place] <= highs[place] and clocks[place] < stops[place]:
+        if not leaves[place]:
             continue
+        origins[place] = place
         slot = int(rows[_SLOT, place])
         for row in range(_WIDTH):
             out[row, slot] = rows[row, place]

@@ -11,7 +11,9 @@ _FEW_STATES = 400  # are solved in any order sooner than SciPy's graphs are impo
 class AbsorbingChain:
     """Its states are put in an order that keeps the factors of I - T narrow (Cuthill and McKee 1969)."""
 
-    def __init__(self, sources: np.ndarray, targets: np.ndarray, chances: np.ndarray, ends: np.ndarray) -> None:
+    def __init__(
+        self, sources: np.ndarray, targets: np.ndarray, chances: np.ndarray, ends: np.ndarray
+    ) -> None:
         """The first three list moves between states, and the chances of like ones add up.
 
         `ends` are the chances of ending, given apart since 1 less a row's sum would lose their digits.

@@ -193,7 +193,12 @@ def _varying_columns(inputs: np.ndarray, order: np.ndarray) -> tuple[np.ndarray,
 
 @jit.cached
 def _tail_shares(
-    guides: np.ndarray, others: np.ndarray, orders: np.ndarray, falling: np.ndarray, weights: np.ndarray, least: float
+    guides: np.ndarray,
+    others: np.ndarray,
+    orders: np.ndarray,
+    falling: np.ndarray,
+    weights: np.ndarray,
+    least: float,
 ) -> np.ndarray:
     """`falling` puts the particles in the order of the first three, that of falling guides."""
     count, weights, has_regimes = len(weights), weights[falling], False

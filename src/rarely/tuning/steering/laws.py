@@ -48,7 +48,12 @@ class Weighted(NamedTuple):
 
     def sums(self, weights: np.ndarray, table: np.ndarray) -> np.ndarray:
         return np.asarray(
-            by_cell(self.cells, weights, np.ascontiguousarray(table, np.result_type(table, np.float32)), len(self.splits) + 1)
+            by_cell(
+                self.cells,
+                weights,
+                np.ascontiguousarray(table, np.result_type(table, np.float32)),
+                len(self.splits) + 1,
+            )
         )
 
     @property

@@ -109,7 +109,10 @@ class Sampler(Observer):
             part.log_weights[:] -= np.log(kept)
             part = part.take(np.flatnonzero(self._rng.random(len(kept)) < kept))
         if not self._most:
-            self._most = min(_MOST_MOVES, _MOST_BYTES * len(ancestors) // sum(one.nbytes for one in (*part[:-1], *part.draws)))
+            self._most = min(
+                _MOST_MOVES,
+                _MOST_BYTES * len(ancestors) // sum(one.nbytes for one in (*part[:-1], *part.draws)),
+            )
         self._parts.append(part)
         self._size += len(part.ended)
         if self._size > self._most:

@@ -44,7 +44,9 @@ class TiltedTrials:
             assert tilts is not None
             path = last.run.calls / last.method.particles
             needed = last.variance * last.method.particles / trials.goal * bool(number)
-            wanted = min(max(_SHARE * needed, _LEAST_PARTICLES), _GROWTH * last.method.particles, _MOST_PARTICLES)
+            wanted = min(
+                max(_SHARE * needed, _LEAST_PARTICLES), _GROWTH * last.method.particles, _MOST_PARTICLES
+            )
             steps = max(round(path / slices), steered.method.steps)
             method = tilted_method(steered.method, tilts, trials.affordable(wanted, path), steps)
             sampler = Sampler(trials.problem, Slicing(steps), rounds.exploration.width, fit.tree, math.inf)

@@ -64,7 +64,9 @@ def refitted(tilts: Tilts, tree: Tree, reactive: Reactive) -> Tilts:
     changes = _garroted(tree, excess, information, noise, lambda change: 1.0, _CLEAR**2, np.zeros(1))
     strengthened = fitted * (1 + np.clip(changes, -_MOST_STRENGTHENING, _MOST_STRENGTHENING))
     if not tilts.moves:
-        strengthened = np.where(tilts.kinds == EXPONENTIAL, np.minimum(strengthened, (1 + fitted) / 2), strengthened)
+        strengthened = np.where(
+            tilts.kinds == EXPONENTIAL, np.minimum(strengthened, (1 + fitted) / 2), strengthened
+        )
     return Tilts(tilts.slots, strengthened.clip(-MOST_UNIFORM_TILT, MOST_UNIFORM_TILT))
 
 
@@ -83,7 +85,10 @@ class _Sums(NamedTuple):
         factors = tilts.laws if tilts.moves else 1.0
         return cls(
             by_cell(cells, weights, draws.sums.astype(float), tree.size),
-            *(by_cell(cells, one, draws.uses.astype(float), tree.size) / factors for one in (weights, weights**2)),
+            *(
+                by_cell(cells, one, draws.uses.astype(float), tree.size) / factors
+                for one in (weights, weights**2)
+            ),
         )
 
 
@@ -93,7 +98,9 @@ def _fitted_means(tilts: Tilts, tree: Tree, seen: _Sums) -> np.ndarray:
     overall = seen.numbers.sum(axis=0) / np.maximum(uses, 1e-300)
     if tilts.moves:
         earlier = tilts.tilts.mean(axis=0)
-        overall = np.where(uses > 0, overall.clip(*np.exp([earlier - _MOST_CHANGE, earlier + _MOST_CHANGE])), 1.0)
+        overall = np.where(
+            uses > 0, overall.clip(*np.exp([earlier - _MOST_CHANGE, earlier + _MOST_CHANGE])), 1.0
+        )
     else:
         overall = np.where(uses > 0, overall, _shifted_means(tilts.kinds, 0 * uses))
     variances = (lambda means: means) if tilts.moves else partial(_variances, tilts.kinds)
@@ -115,7 +122,10 @@ def _garroted(
     squares, means[0] = pooled(tree.splits, counts, squares)[1], overall
     for level in depths[1:]:
         inherited = means[parents[level]]
-        change, noise = means[level] - inherited, variances(np.maximum(means[level], inherited)) * squares[level]
+        change, noise = (
+            means[level] - inherited,
+            variances(np.maximum(means[level], inherited)) * squares[level],
+        )
         clearness = (squares[level] > 0) * change**2 * totals[level] ** 2 / np.maximum(noise, 1e-300)
         means[level] = inherited + change * (1 - threshold / np.maximum(clearness, threshold))
     return np.asarray(means[len(tree.splits) :])
