@@ -179,7 +179,7 @@ def test_a_tree_finds_the_one_input_that_matters():
     inputs = np.random.default_rng(1).standard_normal((4000, 30))
     binned = [Binned.of(column, values) for column, values in enumerate(inputs.T)]
     splits, cells = grow(binned, 1.0 * (inputs[:, 17] > 0.5), [0.0] * 30, cells=2, least=20)
-    assert np.mean(Tree(splits).cells(inputs) == (inputs[:, 17] > 0.5)) > 0.98
+    assert np.mean(cells == (inputs[:, 17] > 0.5)) > 0.98 and (Tree(splits).cells(inputs) == cells).all()
 
 
 def test_a_tree_splits_on_its_index():

@@ -81,7 +81,7 @@ class Steering:
 
 @dataclass(frozen=True, eq=False)
 class Tilts:
-    """A table of exponential tilts, a row a law: one for each slot (`draws.tilts`), or for each move of a Jump.
+    """A table of laws, a row each, with a tilt for each slot (`draws.tilts`) or for each move of a Jump.
 
     A move's rate is multiplied by the exponential of its tilt. With no deadline, the waits keep their law.
     """
@@ -114,7 +114,7 @@ class Tilts:
         return np.zeros((count, 2 * self.moves or len(KINDS) + 3 * sum(self.slots)))
 
     def summary(self, notes: np.ndarray | None) -> DrawSummary:
-        """`sums` are of the numbers themselves. For a move they are its count, and `uses` its integrated rate."""
+        """`sums` are of the numbers themselves. A move's is its count, and its `uses` are its summed rate."""
         assert notes is not None
         if self.moves:
             counts, expected = np.hsplit(notes, 2)

@@ -11,21 +11,27 @@ Each occupied cell keeps a least share of the copies, in case its h is far too l
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rarely import checks, jit
-from rarely.backends.draws.slots import KINDS, MOST_SLOTS, TAIL_BINS
-from rarely.backends.draws.stream import EXPONENTIAL, NORMAL
-from rarely.backends.draws.tilts import MOST_UNIFORM_TILT
+from rarely.backends.draws.slots import TAIL_BINS
 from rarely.backends.particles import Particles
 from rarely.backends.steering import NO_SLOTS, Steering, Tilts
-from rarely.errors import brief
-from rarely.methods.cells import INDEX, MOST_NUMBERS, OWN_INPUTS, Tree, inputs_of
+from rarely.methods.cells import Tree, inputs_of
 from rarely.methods.dwindling import Dwindling
 from rarely.methods.method import Method
 from rarely.methods.slices import Regeneration, Slicing
+from rarely.methods.steering_checks import (
+    Law,
+    Table,
+    checked_cycles,
+    checked_law,
+    checked_splits,
+    checked_table,
+    checked_tilts,
+)
 from rarely.problem import Kind, Problem
 from rarely.smc.engine import Engine
 from rarely.smc.observers import Observers
@@ -34,9 +40,6 @@ from rarely.smc.population import EXTINCT, Population, Resampler
 _RESERVE = 0.15  # of the copies, at most, for the cells that h would leave with too few
 _WINDOW = 4.0  # h is a staircase, whose steps come and go: to resample for each would only add noise
 _NEGLIGIBLE = math.log(1e-3)  # of the estimate: a cell that could not add this much gets no reserve
-
-Table = tuple[tuple[float, ...], ...]
-Law = tuple[Any, ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,22 +120,22 @@ class SteeredSplitting(Method):
         self._set("index", None if self.index is None else checks.numbers("index", self.index))
         self._set("steps", checks.count("steps", self.steps))
         self._set("even_share", checks.fraction("even_share", self.even_share))
-        self._set("splits", _checked_splits(self.splits, cells := len(self.logs)))
-        self._set("draws", self.draws and _checked_law("draws", self.draws, cells))
-        self._set("start_draws", self.start_draws and _checked_law("start_draws", self.start_draws, 1))
+        self._set("splits", checked_splits(self.splits, cells := len(self.logs)))
+        self._set("draws", self.draws and checked_law("draws", self.draws, cells))
+        self._set("start_draws", self.start_draws and checked_law("start_draws", self.start_draws, 1))
         if self.efforts is not None:
             self._set("efforts", tuple(checks.positive("each of efforts", share) for share in self.efforts))
             if len(self.efforts) != cells:
                 raise ValueError(f"efforts must have an entry for each of the {cells} cells")
         if self.factors is not None:
-            self._set("factors", _table("factors", self.factors, cells))
+            self._set("factors", checked_table("factors", self.factors, cells))
             if np.min(self.factors, initial=1.0) <= 0:
                 raise ValueError("factors must be positive")
         if self.tilts is not None:
             if self.draws or self.factors:
                 raise ValueError("tilts take the place of draws and factors: give one or the other")
-            self._set("tilts", _checked_tilts(self.tilts, cells))
-        self._set("cycles", self.cycles and _checked_cycles(*self.cycles))
+            self._set("tilts", checked_tilts(self.tilts, cells))
+        self._set("cycles", self.cycles and checked_cycles(*self.cycles))
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
@@ -233,89 +236,3 @@ def _allocate(
     for i, cell in enumerate(cells):
         shares[i], log_twists[i] = shares[i] * scales[cell], raised[cell]
     return shares, log_twists, log_forecast, effort
-
-
-def _table(name: str, given: Any, rows: int | None = None, columns: int | None = None) -> Table:
-    return tuple(map(tuple, _array(name, given, rows, columns).tolist()))
-
-
-def _array(name: str, given: Any, rows: int | None, columns: int | None) -> np.ndarray:
-    try:
-        table = np.array(given, float)
-    except (TypeError, ValueError):
-        table = np.array(math.nan)
-    if table.shape == (0,):
-        table = table.reshape(0, columns or 0)
-    if table.ndim != 2 or not np.isfinite(table).all():
-        raise ValueError(f"{name} must be rows of finite numbers, all of one length, not {brief(given)}")
-    if rows not in (None, len(table)):
-        raise ValueError(f"{name} must have {rows} rows, not {len(table)}")
-    if columns not in (None, table.shape[1]):
-        raise ValueError(f"the rows of {name} must each have {columns} numbers")
-    return table
-
-
-def _is_input(number: float) -> bool:
-    return number.is_integer() and 0 <= number < OWN_INPUTS + MOST_NUMBERS
-
-
-def _checked_splits(given: Any, cells: int) -> Table:
-    if not cells:
-        raise ValueError("logs must have an entry for each cell, and there is at least one")
-    splits = _array("splits", given, cells - 1, 4)
-    numbers, ways, places = splits[:, 0], splits[:, 2:], np.arange(cells - 1)[:, None]
-    lead_on = ((-cells <= ways) & (ways < 0)) | ((places < ways) & (ways < cells - 1))
-    sound = (INDEX <= numbers) & (numbers < OWN_INPUTS + MOST_NUMBERS) & lead_on.all(axis=1)
-    if len(bad := np.flatnonzero(~sound | (splits[:, [0, 2, 3]] % 1).any(axis=1))):
-        raise ValueError(
-            f"split {bad[0]} must name an input, and two later splits or cells: {tuple(splits[bad[0]].tolist())}"
-        )
-    return tuple(
-        zip(numbers.astype(int).tolist(), splits[:, 1].tolist(), *ways.T.astype(int).tolist(), strict=True)
-    )
-
-
-def _checked_slots(name: str, given: Any) -> tuple[int, ...]:
-    slots = tuple(checks.count(f"each of the slots of {name}", count, 0) for count in given)
-    if max(slots) > MOST_SLOTS:
-        raise ValueError(f"{name} may have at most {MOST_SLOTS} slots of a kind")
-    return slots
-
-
-def _checked_tilts(given: Law, cells: int) -> tuple[tuple[int, ...], Table]:
-    if len(given) != 2 or np.shape(given[0]) != (len(KINDS),):
-        raise ValueError("tilts must be slots (four counts) and a table")
-    slots = _checked_slots("tilts", given[0])
-    table = _table("the table of tilts", given[1], columns=sum(slots) or None)
-    if len(table) not in (1, cells) or not table[0]:
-        raise ValueError(
-            f"the table of tilts must have one row of numbers, or one for each of the {cells} cells"
-        )
-    tilts, kinds = np.array(table), np.repeat(KINDS, slots) if any(slots) else -1
-    if ((kinds == EXPONENTIAL) & (tilts >= 1)).any():
-        raise ValueError("the tilt of an exponential must be under 1")
-    if ((kinds != EXPONENTIAL) & (kinds != NORMAL) & (abs(tilts) > MOST_UNIFORM_TILT)).any():
-        raise ValueError(f"the tilt of a uniform or of a move must be within {MOST_UNIFORM_TILT:g} of 0")
-    return slots, table
-
-
-def _checked_law(name: str, given: Law, rows: int) -> Law:
-    if len(given) != 4 or len(given[0]) != len(KINDS):
-        raise ValueError(f"{name} must be slots (four counts), histograms, shifts and tail_shares")
-    slots = _checked_slots(name, given[0])
-    histograms = _table(f"the histograms of {name}", given[1], sum(slots), TAIL_BINS)
-    shifts = _table(f"the shifts of {name}", given[2], rows, sum(slots))
-    shares = _table(f"the tail_shares of {name}", given[3], rows, sum(slots))
-    if any(min(row) < 0 or not max(row) for row in histograms):
-        raise ValueError(f"each histogram of {name} must hold some weight, and none under 0")
-    if not all(0 <= share < 1 for row in shares for share in row):
-        raise ValueError(f"the tail_shares of {name} must be at least 0, and under 1")
-    return slots, histograms, shifts, shares
-
-
-def _checked_cycles(burn_in: float, span: float, usual: Any) -> tuple[float, float, Table]:
-    bounds = _table("usual", usual, columns=3)
-    if not bounds or not all(_is_input(number) and low <= high for number, low, high in bounds):
-        raise ValueError(f"usual must list an input with its least and its greatest value, not {usual!r}")
-    times = checks.positive("burn_in", burn_in), checks.positive("span", span)
-    return *times, tuple((int(number), low, high) for number, low, high in bounds)

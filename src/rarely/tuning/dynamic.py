@@ -2,8 +2,9 @@
 
 1. A plain trial settles an event that is common.
 2. The model is explored with its noise turned up, and `SteeredSplitting` is fitted to all that was seen.
-3. Plain tilts cost far less a step, and so does splitting without steering. Where no rare move matters and the
-   runs would be long, they are fitted too, and admitted if their particles go wherever the steered paths went.
+3. Plain tilts cost far less a step, and so does splitting without steering. Where the runs would be long,
+   these are fitted too. They are admitted if they leave no rare move that matters, and if their particles
+   go wherever the steered paths went.
 4. Of the admitted methods and plain Monte Carlo, the one with the least variance times cost is sized.
 
 Every trial is evidence: a method that falls short of what another has shown is charged for the difference.
@@ -99,10 +100,6 @@ class _DynamicPilot:
     def _new_rounds(self) -> SteeringRounds:
         raise NotImplementedError
 
-    def _learn_tilts(self) -> bool:
-        """Says whether that gave a method which leaves no other a chance."""
-        return False
-
     def _learn_unsteered(self) -> bool:
         """Says whether that gave a sound method which starves no route."""
         raise NotImplementedError
@@ -132,7 +129,10 @@ class _DynamicPilot:
             self._cannot_explore = True
         else:
             self._steer(_FIRST_ROUNDS)
-        if not (self._learn_tilts() or (self._has_rivals and self._learn_unsteered())):
+        self._learn_rivals()
+
+    def _learn_rivals(self) -> None:
+        if not (self._has_rivals and self._learn_unsteered()):
             self._steer(_MOST_ROUNDS)
 
     @property
@@ -229,26 +229,33 @@ class _PathPilot(_DynamicPilot):
     def _new_rounds(self) -> SteeringRounds:
         return self._make_rounds(self.trials, self._calls_each)
 
-    def _learn_tilts(self) -> bool:
-        trials, rounds, steered = self.trials, self.rounds, self._steered
-        if rounds is None or steered is None or rounds.reactive is None or trials.pilot.attempt:
-            return False
-        if rounds.leaps > trials.tolerance or trials.calls_needed(steered) < trials.calls:
-            return False
-        self._tilted = TiltedTrials(trials, rounds)
-        with suppress(PilotBudgetSpent, ModelError):  # a tilt may take the model where it fails
-            self._tilted.learn(steered)
-        if (best := self._best_steered) is None or best is not self._tilted.best:
-            return False
+    def _learn_rivals(self) -> None:
+        self._learn_tilts()
+        trials, best = self.trials, self._best_steered
+        if best is None or best is self._steered:
+            super()._learn_rivals()
+            return
         path, depth = best.run.calls / best.method.particles, -best.run.log_probability
-        is_cheap = self._cost(best) / trials.goal < _WORTH_MORE * trials.calls
-        return is_cheap or self._cost(best) < _LEAST_UNSTEERED_WORK * depth * path
+        beyond_reach = max(_WORTH_MORE * trials.calls * trials.goal, _LEAST_UNSTEERED_WORK * depth * path)
+        if self._has_rivals and self._cost(best) > beyond_reach:
+            self._learn_unsteered()
+
+    def _learn_tilts(self) -> None:
+        """Not after a first method has failed, since tilts have no defence against what the fit missed."""
+        trials, rounds, steered = self.trials, self.rounds, self._steered
+        if rounds is None or steered is None or rounds.reactive is None or self.pilot.attempt:
+            return
+        if trials.calls_needed(steered) > trials.calls:
+            self._tilted = TiltedTrials(trials, rounds)
+            with suppress(PilotBudgetSpent, ModelError):  # a tilt may take the model where it fails
+                self._tilted.learn(steered)
 
     @property
     def _best_steered(self) -> Trial | None:
-        tilted = self._tilted and self._tilted.best
-        if tilted and self.trials.shortfall(tilted):  # by later evidence
-            tilted = None
+        """Later evidence may have shown that the tilts fall short."""
+        tilted = None if self._tilted is None else self._tilted.best
+        if tilted is not None and self.trials.shortfall(tilted):
+            return self._steered
         return min(filter(None, (self._steered, tilted)), key=self._cost, default=None)
 
     def _learn_unsteered(self) -> bool:

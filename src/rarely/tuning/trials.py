@@ -38,6 +38,8 @@ _TRACED = 3e6  # calls in a run whose paths are kept; their surviving lines take
 _UNLIKELIER = 16.0  # in the log; it allows for many draws, and for a trial that came out high
 _MOST_STARTS = 24
 _CALLS_A_SELECTION = {"compiled": 1000, "vectorized": 1000, "python": 30}  # that take as long as it does
+_WORTH_LANES = 10**7  # tilted calls; fewer are over before the vector loop is compiled
+_SWELLING = 1.5  # of a population, by splitting
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
 
 _Tried = TypeVar("_Tried", bound=Method, covariant=True)
@@ -100,7 +102,7 @@ class Trials:
         self.problem = cast(DynamicProblem, self.factory.problem)
         backend = cast(DynamicBackend, self.factory.backend())
         self.mode, self.tempered_normals = backend.mode, backend.tempered_normals
-        self.steering_cost = backend.steering_cost
+        self.steering_cost, self._most_without_lanes = backend.steering_cost, backend.most_without_lanes
         self.done: list[Trial] = []
         self._most_calls = math.inf  # beside any budget
         self._deadline = (
@@ -244,6 +246,9 @@ class Trials:
             particles = max(particles, method.particles / 2, min(busy, needed / 2, self.most_particles))
             seconds_each *= method.particles / (method.particles + busy)
         particles = max(particles, min(least_calls / calls_each / (pilot.runs or 1), _CACHED), 200)
+        if isinstance(method, SteeredSplitting) and method.tilts and not pilot.runs:
+            is_short = needed * calls_each < _WORTH_LANES
+            particles = min(particles, self._most_without_lanes / _SWELLING if is_short else math.inf)
         if pilot.max_calls is not None:
             left = float(self.factory.max_calls - self.factory.preliminary_calls)
             particles = min(particles, left / calls_each / parts)

@@ -7,7 +7,7 @@ whether a slot is used depends on earlier draws alone. The others are thrown awa
 A particle keeps its law for many steps, so their numbers and log ratios are prepared in one batch, in vector
 instructions. What it leaves of the batch serves the next particle, if that has the same law.
 
-    plan    the slots of each kind, the moves of a Jump, the spread, whether it is of tilts, and the histograms
+    plan    the slots of each kind, the moves of a Jump, the spread, a flag for tilts, and the histograms
     law     a factor for each move; then for each slot a shift and a tail share, or a tilt and its cumulant
     notes   a count for each move, the slots of each kind that this step has used, and then a `DrawSummary`
 """

@@ -132,9 +132,8 @@ def build_lockstep(
         (fixed,) = new_constants()
         copy_bytes(fixed, constants, 8 * constant_count)
         laws, noise_ratios, factors = new_laws()
-        context = Context(
-            open_block(parameters), fixed, new_scratch(), settings.dt, room, own_scene, 0.0, tilted, factors, fixed
-        )  # fmt: skip
+        values, scratch = open_block(parameters), new_scratch()
+        context = Context(values, fixed, scratch, settings.dt, room, own_scene, 0.0, tilted, factors, fixed)
 
         while True:
             number = add(counters, NEXT_BLOCK, 1)

@@ -20,7 +20,7 @@ import numpy as np
 from rarely import jit
 from rarely.backends.draws.slots import BIN_WIDTH, TAIL_BINS, TAIL_REACH
 from rarely.backends.particles import Particles
-from rarely.backends.steering import Steering
+from rarely.backends.steering import Steering, Tilts
 from rarely.methods.cells import GUIDE, inputs_of
 from rarely.methods.method import Method
 from rarely.methods.slices import Slicing
@@ -94,8 +94,9 @@ def turned_up(draws: Draws, unusual: float, steps: int, reach: float, moves: int
     return Steering(draws.slots, histograms, 0 * shares, shares, np.ones((1, moves)), even_share, spread)
 
 
-def _blended(fitted: Steering, wide: Steering) -> Steering:
+def _blended(fitted: Steering | Tilts, wide: Steering) -> Steering:
     """The fitted laws, widened."""
+    assert isinstance(fitted, Steering)
     return replace(
         fitted,
         histograms=(fitted.histograms + wide.histograms) / 2,

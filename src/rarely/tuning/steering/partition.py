@@ -107,9 +107,9 @@ def _grow(
         best[:, count] = _best_split(sums, bins, widths, rows[middle:end], targets, ranks, least)
         count += 1
     leaves = np.empty(len(rows), np.int64)
-    for cell in range(count):
-        for row in rows[spans[cell, 0] : spans[cell, 1]]:
-            leaves[row] = cell
+    for leaf in range(count):
+        for row in rows[spans[leaf, 0] : spans[leaf, 1]]:
+            leaves[row] = leaf
     return splits[: count - 1], leaves
 
 

@@ -18,7 +18,7 @@ from rarely.smc.visits import Visits
 from rarely.tuning.steering.committor import Committor
 from rarely.tuning.steering.sample import Reactive as Reactive
 
-_LEAP = 300.0  # a run of a few thousand particles makes a move of this rarity only now and then
+LEAP = 300.0  # a run of a few thousand particles makes a move of this rarity only now and then
 _FAR = 2.7  # standard normals: a draw about as rare as a leap
 _FAVOURED = -1.0  # the log ratio of a move that steering made clearly likelier
 _STRATA = 8  # of the score
@@ -42,7 +42,7 @@ class Channel(NamedTuple):
 
 
 def leaps_of(fit: Committor) -> np.ndarray:
-    return np.asarray(fit.gains > _LEAP * fit.values[fit.cells])
+    return np.asarray(fit.gains > LEAP * fit.values[fit.cells])
 
 
 def leap_share(fit: Committor, tempered: int = 0) -> float:
@@ -75,7 +75,7 @@ def rare_start_share(fit: Committor) -> float:
     shares = []
     for starts in fit.starts:
         gains = fit.at(starts) / fit.probability
-        shares.append(starts.weights @ (gains * (gains * starts.weights.sum() > _LEAP)))
+        shares.append(starts.weights @ (gains * (gains * starts.weights.sum() > LEAP)))
     return min(float(np.mean(shares)), 1.0)
 
 

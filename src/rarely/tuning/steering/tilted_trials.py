@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from rarely.backends.steering import Tilts
 from rarely.methods.slices import Slicing
 from rarely.methods.steered_splitting import SteeredSplitting
 from rarely.tuning.steering.rounds import SteeringRounds
 from rarely.tuning.steering.routes import starves_a_route
-from rarely.tuning.steering.sample import Sampler
-from rarely.tuning.steering.tilting import first_tilts, refitted, tilted_method
+from rarely.tuning.steering.sample import Reactive, Sampler
+from rarely.tuning.steering.tilting import first_tilts, leap_share_under, refitted, tilted_method
 from rarely.tuning.trials import Trial, Trials
 
 _SLICES, _FEWEST_SLICES = 12, 6  # of a path; with fewer, selection could not mend a tilt that is wrong
@@ -18,56 +19,70 @@ _LEAST_PARTICLES, _MOST_PARTICLES = 400, 4000  # a tilt from n paths adds about 
 _GROWTH = 4  # from one trial to the next
 _SHARE = 0.02  # of the particles that the runs would need, for a trial
 _MOST_TRIALS = 5
+_ROUGHER = 10  # times the leaps that are borne, for the first tilts, which fall short
 _LONGER = 5  # times the last trial's paths; a tilt that makes them longer leads nowhere
 _GAIN = 0.7  # a trial must bring the cost under this share of the best so far, for there to be another
 
 
 class TiltedTrials:
-    """`best` is sound, agrees with the evidence, and has paths wherever those of the steered trial went."""
-
     def __init__(self, trials: Trials, rounds: SteeringRounds) -> None:
-        self._trials, self._rounds = trials, rounds
-        self.best: Trial | None = None
+        assert rounds.committor is not None and rounds.reactive is not None
+        self._trials, self._exploration = trials, rounds.exploration
+        self._fit, self._reactive = rounds.committor, rounds.reactive
+        self.best: Trial | None = None  # of those that were admitted
 
     def cost(self, trial: Trial) -> float:
-        """Variance times time, in unsteered calls. What steering adds to one is mostly paid once a slice."""
-        selections = self._rounds.exploration.slicing.steps / trial.method.steps
-        return self._trials.work_of(trial) * (1 + (self._trials.steering_cost - 1) * selections)
+        """Variance times time, in unsteered calls."""
+        return self._trials.work_of(trial) * (1 + self._selection_cost(trial))
+
+    def _selection_cost(self, trial: Trial) -> float:
+        """For each call. What steering adds to one is mostly paid once a slice."""
+        return float((self._trials.steering_cost - 1) * self._exploration.slicing.steps / trial.method.steps)
 
     def learn(self, steered: Trial[SteeredSplitting]) -> None:
         """It may raise `PilotBudgetSpent`, and leaves `best` usable."""
-        trials, rounds, fit = self._trials, self._rounds, self._rounds.committor
-        assert fit is not None and rounds.reactive is not None
-        tilts = first_tilts(fit, rounds.exploration.draws.slots, math.isfinite(trials.problem.horizon))
+        trials, fit, slots = self._trials, self._fit, self._exploration.draws.slots
+        tilts = first_tilts(fit, slots, math.isfinite(trials.problem.horizon))
+        if tilts is None or leap_share_under(tilts, fit, slots) > _ROUGHER * trials.tolerance:
+            return
         last, slices, least_cost = steered, _SLICES, math.inf
-        for number in range(_MOST_TRIALS if tilts else 0):
-            assert tilts is not None
+        for number in range(_MOST_TRIALS):
             path = last.run.calls / last.method.particles
-            needed = last.variance * last.method.particles / trials.goal * bool(number)
-            wanted = min(
-                max(_SHARE * needed, _LEAST_PARTICLES), _GROWTH * last.method.particles, _MOST_PARTICLES
+            particles = trials.affordable(self._wanted(last) if number else _LEAST_PARTICLES, path)
+            method = tilted_method(
+                steered.method, tilts, particles, max(round(path / slices), steered.method.steps)
             )
-            steps = max(round(path / slices), steered.method.steps)
-            method = tilted_method(steered.method, tilts, trials.affordable(wanted, path), steps)
-            sampler = Sampler(trials.problem, Slicing(steps), rounds.exploration.width, fit.tree, math.inf)
-            with trials.limited(_LONGER * path * method.particles):
+            sampler = Sampler(
+                trials.problem, Slicing(method.steps), self._exploration.width, fit.tree, math.inf
+            )
+            with trials.limited(_LONGER * path * particles):
                 last = trials.run(method, sampler)
             if (reactive := sampler.reactive()) is None:
                 return
-            seen, cost = np.vstack([reactive.inputs, reactive.after]), self.cost(last)
-            is_fit = (
-                last.sound
-                and not trials.shortfall(last)
-                and not starves_a_route(rounds.reactive, seen, trials.tolerance)
-            )
-            if is_fit and (self.best is None or cost < self.cost(self.best)):
-                self.best = last
-            is_cheap = is_fit and trials.calls_needed(last) < 2 * last.run.calls
-            if number and (is_cheap or cost > _GAIN * least_cost or self._is_hopeless(last, steered)):
+            cost = self.cost(last)
+            if self._admits(last, tilts, reactive):
+                self.best = min(self.best or last, last, key=self.cost)
+                if trials.calls_needed(last) < 2 * last.run.calls:
+                    return
+                if last.variance * particles < _WELL_TILTED or self._selection_cost(last) > 1:
+                    slices = _FEWEST_SLICES
+            if number and cost > min(_GAIN * least_cost, trials.work_of(steered) * trials.steering_cost):
                 return
-            if is_fit and last.variance * last.method.particles < _WELL_TILTED:
-                slices = _FEWEST_SLICES
             tilts, least_cost = refitted(tilts, fit.tree, reactive), min(cost, least_cost)
 
-    def _is_hopeless(self, trial: Trial, steered: Trial) -> bool:
-        return self.cost(trial) > self._trials.work_of(steered) * self._trials.steering_cost
+    def _wanted(self, last: Trial) -> float:
+        """Particles for the next trial."""
+        needed = last.variance * last.method.particles / self._trials.goal
+        return float(
+            min(max(_SHARE * needed, _LEAST_PARTICLES), _GROWTH * last.method.particles, _MOST_PARTICLES)
+        )
+
+    def _admits(self, trial: Trial, tilts: Tilts, reactive: Reactive) -> bool:
+        """It must agree with the evidence, make the leaps that matter, and go where steered paths went."""
+        trials, seen = self._trials, np.vstack([reactive.inputs, reactive.after])
+        return (
+            trial.sound
+            and not trials.shortfall(trial)
+            and leap_share_under(tilts, self._fit, self._exploration.draws.slots) < trials.tolerance
+            and not starves_a_route(self._reactive, seen, trials.tolerance)
+        )

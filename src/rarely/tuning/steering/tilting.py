@@ -1,12 +1,12 @@
 """Fitting exponential tilts, by rounds of the cross-entropy method (Rubinstein 1999).
 
 Where the event comes by many ordinary steps, one tilt often serves a path for most of its way. Selections can
-then be few, and a step costs little more than a plain one. The first tilt is read off the committor's fit. Each
-trial's paths to the event give the next, whose mean draws are theirs (for a Jump: Daigle et al. 2011).
+then be few, and a step costs little more than a plain one. The first tilt is read off the committor's fit.
+Each trial's paths to the event give the next, whose mean draws are theirs (for a Jump: Daigle et al. 2011).
 
 A part of the tree gets a tilt of its own only where it differs by more than the largest of so many chance
-errors would (the universal threshold of Donoho and Johnstone 1994). Its strength is one number, which is better
-known, and so may differ on less evidence, within bounds.
+errors would (the universal threshold of Donoho and Johnstone 1994). Its strength is one number, which is
+better known, and so may differ on less evidence, within bounds.
 """
 
 import math
@@ -25,6 +25,7 @@ from rarely.methods.cells import Tree
 from rarely.methods.steered_splitting import SteeredSplitting
 from rarely.tuning.steering.committor import Committor
 from rarely.tuning.steering.laws import by_cell, pooled
+from rarely.tuning.steering.routes import LEAP, leaps_of
 from rarely.tuning.steering.sample import Reactive
 
 _MOST_CHANGE = math.log(4)  # of a rate in one round, since a move that no path made is still needed
@@ -46,8 +47,28 @@ def first_tilts(fit: Committor, slots: Slots, has_deadline: bool) -> Tilts | Non
         )
         return Tilts(NO_SLOTS, np.log(np.clip(factors, *np.exp([-2 * _MOST_CHANGE, 2 * _MOST_CHANGE])))[None])
     used = tuple(len(np.trim_zeros(uses[kinds == kind], "b")) for kind in range(len(slots)))
-    kept = np.concatenate([np.arange(count) < some for count, some in zip(slots, used, strict=True)])
+    kept = _among(used, slots)
     return Tilts(used, _with_means(kinds[kept], means[kept])[None]) if any(used) else None
+
+
+def leap_share_under(tilts: Tilts, fit: Committor, slots: Slots) -> float:
+    """Of the probability: the leaps of the fit that these tilts would leave as rare as a leap.
+
+    The fit kept the sum of a slot's normals and the furthest of them, so the others are taken to be equal.
+    """
+    rows = np.flatnonzero(leaps_of(fit))
+    draws, laws = fit.sample.draws.take(rows), fit.cells[rows] * (len(tilts.tilts) > 1)
+    if tilts.moves:
+        log_gains = (tilts.tilts[laws] * draws.moves).sum(axis=1)
+    else:
+        uses, sums, furthest = (table[:, _among(tilts.slots, slots)].astype(float) for table in draws[1:])
+        others = np.maximum(uses - 1, 0)
+        usual = _numbers(tilts.kinds, (sums - furthest) / np.maximum(others, 1))
+        numbers = others * usual + (uses > 0) * _numbers(tilts.kinds, furthest)
+        slopes, cumulants = np.hsplit(tilts.laws[laws], 2)
+        log_gains = (slopes * numbers - cumulants * uses).sum(axis=1)
+    left = np.log(fit.gains[rows] / fit.values[fit.cells[rows]]) - log_gains
+    return float(fit.fluxes[rows] @ (left > math.log(LEAP)))
 
 
 def refitted(tilts: Tilts, tree: Tree, reactive: Reactive) -> Tilts:
@@ -71,7 +92,7 @@ def refitted(tilts: Tilts, tree: Tree, reactive: Reactive) -> Tilts:
 
 
 class _Sums(NamedTuple):
-    """Over the moves toward the event, by their weights, with a row for each cell and a column for each tilt."""
+    """Over the moves toward the event, by their weights: a row for each cell, and a column for each tilt."""
 
     numbers: np.ndarray  # that were drawn; for a move, its count
     uses: np.ndarray  # for a move, the integral of the model's own rate
@@ -116,7 +137,7 @@ def _garroted(
     threshold: float,
     overall: np.ndarray,
 ) -> np.ndarray:
-    """Each cell's mean, shrunk toward its parent's. One under `threshold` times its variance away stays there."""
+    """Each cell's mean, shrunk toward its parent's: all the way, if their chi-square is under `threshold`."""
     counts = np.maximum(counts, 1e-150)
     means, totals, parents, depths = pooled(tree.splits, sums / counts, counts)
     squares, means[0] = pooled(tree.splits, counts, squares)[1], overall
@@ -145,13 +166,20 @@ def tilted_method(steered: SteeredSplitting, tilts: Tilts, particles: int, steps
     )
 
 
+def _among(some: Slots, slots: Slots) -> np.ndarray:
+    """Which of the slots are the first few of their kind."""
+    return np.concatenate([np.arange(count) < few for count, few in zip(slots, some, strict=True)])
+
+
+def _numbers(kinds: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Those of these kinds that are made from these standard normals."""
+    return np.select([kinds == NORMAL, kinds == EXPONENTIAL], [normals, -log_ndtr(-normals)], ndtr(normals))
+
+
 def _shifted_means(kinds: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """Of the numbers of these kinds, when the standard normals that they are made from are shifted."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(12)
-    of_exponentials = -log_ndtr(-(shifts[:, None] + nodes)) @ (weights / weights.sum())
-    return np.select(
-        [kinds == NORMAL, kinds == EXPONENTIAL], [shifts, of_exponentials], ndtr(shifts / 2**0.5)
-    )
+    return np.asarray(weights @ _numbers(kinds, shifts + nodes[:, None]) / weights.sum())
 
 
 def _with_means(kinds: np.ndarray, means: np.ndarray) -> np.ndarray:
