@@ -77,6 +77,7 @@ def test_every_setting_of_a_leg_counts_in_its_request():
         "allowance",
         "steering",
         "rows",
+        "summarised",
     }:
         value = getattr(request, name)
         changed = dataclasses.replace(request, **{name: type(value)(77) if hasattr(value, "_fields") else 77})
@@ -84,10 +85,14 @@ def test_every_setting_of_a_leg_counts_in_its_request():
 
 
 def test_every_part_of_its_steering_counts_in_a_request():
-    def digested(rows=0, **changes):
+    def digested(rows=0, summarised=False, **changes):
         tables = {"histograms": np.ones((1, 32))} | dict.fromkeys(["shifts", "tail_shares", "factors"], one)
         steering = Steering(**{"slots": (0, 0, 0, 1)} | tables | changes)
-        return digest(*schema.request(dataclasses.replace(request, steering=steering, rows=np.array([rows]))))
+        return digest(
+            *schema.request(
+                dataclasses.replace(request, steering=steering, rows=np.array([rows]), summarised=summarised)
+            )
+        )
 
     one = np.ones((2, 1))
     request = Propagation(
@@ -96,7 +101,12 @@ def test_every_part_of_its_steering_counts_in_a_request():
     others = {"slots": (0, 1, 0, 0), "histograms": np.zeros((1, 32)), "even_share": 0.5, "spread": 2.0}
     others |= dict.fromkeys(["shifts", "tail_shares", "factors"], one / 2)
     assert others.keys() == {field.name for field in dataclasses.fields(Steering)}
-    digests = [digested(), digested(rows=1), *(digested(**{name: other}) for name, other in others.items())]
+    digests = [
+        digested(),
+        digested(rows=1),
+        digested(summarised=True),
+        *(digested(**{name: other}) for name, other in others.items()),
+    ]
     assert len({*digests, digest(*schema.request(request))}) == len(digests) + 1
 
 

@@ -19,9 +19,10 @@ from rarely import checks, jit
 from rarely.backends.draws.slots import TAIL_BINS
 from rarely.backends.particles import Particles
 from rarely.backends.steering import NO_SLOTS, Steering, Tilts
+from rarely.factory import EngineFactory
 from rarely.methods.cells import Tree, inputs_of
 from rarely.methods.dwindling import Dwindling
-from rarely.methods.method import Method
+from rarely.methods.method import Algorithm, Method
 from rarely.methods.slices import Regeneration, Slicing
 from rarely.methods.steering_checks import (
     Law,
@@ -142,7 +143,10 @@ class SteeredSplitting(Method):
         if (self.cycles is None) == (problem.kind is Kind.STEADY_STATE):
             raise ValueError("SteeredSplitting needs cycles= for a SteadyState event, and for no other")
 
-    def _run(self, engine: Engine, observers: Observers) -> None:
+    def _prepare(self, factory: EngineFactory) -> Algorithm:
+        return partial(self._run_by, Tables.of(self))
+
+    def _run_by(self, tables: "Tables", engine: Engine, observers: Observers) -> None:
         if self.factors is not None and len(self.factors[0]) != (moves := engine.choices):
             raise ValueError(f"factors has {len(self.factors[0])} columns, but the model has {moves} moves")
         if self.tilts is not None and (given := len(self.tilts[1][0]) - sum(self.tilts[0])) != engine.choices:
@@ -150,7 +154,7 @@ class SteeredSplitting(Method):
         start = self.start_draws and _steering(self.start_draws, 1, None, 0.0)
         slicing = Slicing(self.steps, self.cycles and Regeneration(*self.cycles))  # type: ignore[arg-type]
         dwindling = Dwindling(observers, math.isfinite(engine.problem.horizon), _WINDOW)
-        policy = partial(self._policy, Tables.of(self), dwindling)
+        policy = partial(self._policy, tables, dwindling)
         slicing.run(engine, observers, self.particles, start or None, policy)
 
     def _policy(

@@ -180,7 +180,7 @@ def request(asked: Propagation) -> tuple[object, ...]:
         *(asked.first_block, asked.part_of, *(later if any(later) else ())),
     )
     if (steering := asked.steering) is not None:
-        settings += (steering.plan, steering.laws, steering.even_share, asked.rows)
+        settings += (steering.plan, steering.laws, steering.even_share, asked.rows, asked.summarised)
     return tuple(value.item() if isinstance(value, np.generic) else value for value in settings)
 
 
