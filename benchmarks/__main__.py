@@ -1,12 +1,12 @@
-"""python -m benchmarks [race | field | tuning | engine | workers | parameters] [options]: a part, or all."""
+"""python -m benchmarks [race | field | tuning | engine | workers | parameters | costly] [options]."""
 
 import sys
 
-from benchmarks import engine, field, parameters, race, tuning, workers
+from benchmarks import costly, engine, field, parameters, race, tuning, workers
 
 PARTS = {
     part.__name__.removeprefix("benchmarks."): part.main
-    for part in (race, field, tuning, engine, workers, parameters)
+    for part in (race, field, tuning, engine, workers, parameters, costly)
 }
 
 

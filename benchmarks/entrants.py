@@ -67,6 +67,12 @@ def seconds_a_step(entrant: str) -> dict[str, float]:
     return json.loads(_output([interpreter(entrant), "-m", ENTRANTS[entrant][0]], timeout=_PATIENCE))
 
 
+def costly_outcomes(method: str, problem: str, calls: int, seeds: int) -> list[list[Any]]:
+    """OpenTURNS' estimate, calls and interval for each seed, under a budget of calls."""
+    command = [interpreter("openturns"), "-m", "benchmarks.peers.openturns_costly", method, problem]
+    return json.loads(_output([*command, str(calls), str(seeds)], timeout=_PATIENCE).splitlines()[-1])
+
+
 def _output(command: list[Any], timeout: float | None) -> str:
     try:
         done = subprocess.run(

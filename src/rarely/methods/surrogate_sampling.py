@@ -23,6 +23,7 @@ from rarely.methods.method import Method
 from rarely.methods.mixture import NormalMixture, draw_mixture, log_likelihood_ratios
 from rarely.methods.surrogate import Surrogate, predicted_margins, squared_distances, warped
 from rarely.problem import Kind, Problem, StaticProblem
+from rarely.results.run import SMALL_EFFECTIVE_SIZE
 from rarely.results.variance import eve_indices
 from rarely.smc.observers import Fields, Observer, Observers
 from rarely.smc.static_engine import StaticEngine
@@ -34,10 +35,10 @@ _FALL = 2.5  # the power of the probability by which that allowance falls, outwa
 _DEFENSIVE = 0.25  # the least effort, over the mean: no weight is then far over that of the proposal alone
 _BEST = 0.02  # the share of the candidates that stands for the event, if fewer are predicted to be in it
 _UNSEEN = 1.5  # twice this is the "rule of three": how many wrong sides a sample may miss at 95%
-_FEW_WEIGHTS = 15.0
+_FEW_WEIGHTS, _ROUGHEST = 15.0, 0.5  # effective weights, and a relative error, that leave a run in doubt
 _LED_ASTRAY = Doubt(
     "few-weights",
-    "A few weights carry the estimate, so larger ones may have been missed: the surrogate predicts the score "
+    "A few weights carry the estimate, or would if they had been drawn: the surrogate predicts the score "
     "poorly near the event. Allow more calls, or give a smoother score.",
 )
 
@@ -116,7 +117,8 @@ class Candidates:
     z: np.ndarray
     log_weights: np.ndarray
     margins: np.ndarray  # how far inside the event each is predicted to be
-    depths: np.ndarray  # the same, in the surrogate's cautious standard deviations
+    deviations: np.ndarray  # of those, as the surrogate gives them
+    depths: np.ndarray  # the margins, in cautious standard deviations
     # The probability of the candidates up to each, over that of the predicted event: its log, or 0 if less.
     log_excesses: np.ndarray
 
@@ -125,14 +127,21 @@ class Candidates:
         cls, engine: StaticEngine, proposal: NormalMixture, surrogate: Surrogate, count: int
     ) -> "Candidates":
         draw_mixture(proposal, z := engine.normals(count), engine.rng)
-        inside, deviations = predicted_margins(surrogate, z, engine.problem.threshold, engine.problem.sign)
+        inside, deviations = predicted_margins(surrogate, z, engine.problem)
         with np.errstate(over="ignore"):
             depths = (inside / (CAUTION * deviations)).clip(-1e100, 1e100)
         z, depths = z[order := np.argsort(-depths, kind="stable")], depths[order]
         log_weights = log_likelihood_ratios(proposal, z) - math.log(count)
         log_totals = np.logaddexp.accumulate(log_weights)
         last = max(int(np.count_nonzero(depths >= 0)) - 1, int(_BEST * count))
-        return cls(z, log_weights, inside[order], depths, np.maximum(log_totals - log_totals[last], 0.0))
+        return cls(
+            z,
+            log_weights,
+            inside[order],
+            deviations[order],
+            depths,
+            np.maximum(log_totals - log_totals[last], 0.0),
+        )
 
     @property
     def log_doubts(self) -> np.ndarray:
@@ -209,15 +218,20 @@ class _StratifiedVariance(Observer):
         fields.update(
             variance=variance,
             degrees_of_freedom=min(float(degrees), len(squares)),
-            concentration=concentration,
+            concentration=min(concentration, 1 / SMALL_EFFECTIVE_SIZE),  # the note below names the cause
             summands=0,
             log_largest=np.empty(0),
         )
-        fields["notes"] += (_LED_ASTRAY,) * (1 / concentration < min(_FEW_WEIGHTS, len(squares) / 2))
+        if 1 / concentration < min(_FEW_WEIGHTS, len(squares) / 2) or variance > _ROUGHEST**2:
+            fields["notes"] += (_LED_ASTRAY,)
 
     def _imputed(self) -> np.ndarray:
-        """Is each candidate in the event, by its prediction and the residual of the nearest draw?"""
-        z, margins = self.candidates.z, self.candidates.margins
+        """Is each candidate in the event, by its prediction and the residual of the nearest draw?
+
+        The residual is scaled down where the surrogate is surer than at that draw, which may lie far out.
+        """
+        z, margins, deviations = self.candidates.z, self.candidates.margins, self.candidates.deviations
         parts = np.array_split(z, 1 + len(z) * len(self.chosen) // 2**20)
         nearest = np.concatenate([squared_distances(part, z[self.chosen]).argmin(axis=1) for part in parts])
-        return margins + (self.true_margins - margins[self.chosen])[nearest] >= 0
+        scales = np.minimum(deviations / deviations[self.chosen][nearest], 1.0)
+        return margins + scales * (self.true_margins - margins[self.chosen])[nearest] >= 0

@@ -69,7 +69,7 @@ class ActiveLearner:
         self._fit()
         sure = 0  # batches in a row
         while (count := int(min(self.batch, self.allowance.left))) > 0:
-            sure = sure + 1 if self._doubt() < _SURE else 0
+            sure = sure + 1 if self.doubt < _SURE else 0
             is_learnt = sure >= 2 or self.engine.calls >= enough
             if is_learnt and (self.has_searched or self._is_futile):
                 break
@@ -81,14 +81,14 @@ class ActiveLearner:
         return self._size > FEW_INPUTS and self.surprises > 0
 
     def _first_design(self) -> None:
-        """The origin, and directions all round it, at distances from ordinary to far."""
+        """All round, at distances from near to far. Not the origin itself, where a score may be 0 / 0."""
         size, count = self._size, self.first_calls(self._size)
         directions = unit(self.engine.normals(20 * count if size <= FEW_INPUTS else count))
         if size <= FEW_INPUTS:
-            directions = spread_out(directions, count, directions[:1]) if size > 1 else directions
-        ordinary, steps = math.sqrt(size), (np.arange(count - 1) * 0.618) % 1
+            directions = spread_out(directions, count, 0 * directions[:1]) if size > 1 else directions[:count]
+        ordinary, steps = math.sqrt(size), (np.arange(count) * 0.618) % 1  # these fill the range evenly
         near, far = 0.8 * ordinary, max(_FIRST_REACH, 1.4 * ordinary)
-        z = np.vstack([np.zeros(size), directions[: count - 1] * (near + steps * (far - near))[:, None]])
+        z = directions * np.append(0.1, near + steps[:-1] * (far - near))[:, None]
         while self._scored(self.reach * z) is None:
             pass
 
@@ -130,7 +130,7 @@ class ActiveLearner:
         return scores
 
     def _fit(self) -> None:
-        known = self._points, self._scores, self.engine.problem.threshold
+        known = self._points, self._scores, self.engine.problem
         if len(self._points) >= _GROWTH * self._fitted_at or len(self._inward):
             self.surrogate = regression.fitted(*known, self.surrogate if self._fitted_at else None)
             self._fitted_at = len(self._points)
@@ -138,7 +138,9 @@ class ActiveLearner:
             self.surrogate = regression.updated(self.surrogate, *known)
         self.candidates = self.event.follow(self.surrogate, self.hits)
 
-    def _doubt(self) -> float:
+    @property
+    def doubt(self) -> float:
+        """The probability that the surrogate expects on the wrong side, over that of its event."""
         candidates = self.candidates
         if not (candidates.depths >= 0).any() or not len(self.hits):
             return math.inf

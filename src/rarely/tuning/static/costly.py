@@ -18,13 +18,15 @@ from rarely.tuning.static.regression import FEW_INPUTS
 
 _LEAST_SECONDS = 5.0  # of a budget: the regression itself takes a few
 _PATIENCE = 10  # calls for each unit of precision, past which the usual pilot would have done better
+_SPLITTING = 1000  # calls, from which the usual pilot beats a poor surrogate of many inputs
+_POOR = 0.5  # the doubt from which a surrogate saves few calls
 _MOST_INPUTS = 300
 _LEAST_RUN, _LARGEST_RUN = 24, 2000  # calls
 _USUAL_SHARE, _LARGEST_SHARE = 0.4, 0.6  # of the calls, for learning: as a rule, and to finish the search
 _MOST_LEARNING = 280  # calls beyond the first design: a fit's time grows as their cube
 _SPARE = 1  # call, which the audit may take
 _RUN_FOR_AN_ERROR = 5.0  # calls, over the relative error that they give with a perfect surrogate
-_CANDIDATES = 2**13, 2**16
+_CANDIDATES, _MOST_NUMBERS = (2**13, 2**16), 2**21
 _FIRST_PHASE = 0.008  # the relative error that the candidates may add
 _WIDE = 0.08  # the share of a wide normal among the candidates of a run
 _UNSEARCHED = Doubt(
@@ -50,15 +52,16 @@ def is_costly(pilot: Pilot, budget: Allowance) -> bool:
 
 
 def with_a_surrogate(pilot: Pilot, budget: Allowance) -> SurrogateSampling | None:
-    """None if its search was not clean, and the budget allows the usual pilot's."""
+    """None if it is poor or its search was not clean, and the budget leaves the usual pilot a chance."""
     engine, earlier = budget.engine, pilot.earlier
     known = earlier.surrogate if isinstance(earlier, SurrogateSampling) else None
     allowance = budget.for_learning(_learning_calls(budget))
     learner = ActiveLearner(engine, allowance, known)
     learner.learn(_USUAL_SHARE / _LARGEST_SHARE * allowance.calls)
+    room = FEW_CALLS if engine.backend.space.dimension <= FEW_INPUTS else _SPLITTING
+    if budget.left >= room and not (learner.has_searched and learner.doubt < _POOR):
+        return None
     if not learner.has_searched:
-        if budget.left >= FEW_CALLS:
-            return None
         pilot.notes.append(_UNLEARNT if learner.surprises else _UNSEARCHED)
     pilot.account += _account(learner)
     pilot.patience = _PATIENCE * max(1 / _error(pilot) ** 2, 500)
@@ -107,4 +110,4 @@ def _candidates(trial: Candidates) -> int:
     shares = normalised(trial.log_weights[trial.log_excesses == 0])
     wanted = (len(trial.z) * float(shares @ shares) - 1) / _FIRST_PHASE**2
     least, most = _CANDIDATES
-    return int(significant(min(max(wanted, least), most if trial.z.shape[1] <= FEW_INPUTS else most // 4), 2))
+    return int(significant(max(min(wanted, most, _MOST_NUMBERS / trial.z.shape[1]), least), 2))

@@ -76,19 +76,19 @@ class PlaneFinder:
                     return None
                 for _ in range(_LOOKS):
                     earlier = self._joined()
-                    if not self._cover(self._widened(least)):
+                    if not self._cover(found := self._widened(least)):
                         return None
                     trial = self._try_out(self._joined())
                     if len(trial.hits) and trial.shares[self._misses(earlier, trial.hits)].sum() < negligible:
-                        return self._refined(worth=0.5 * trial.variance / (2 * negligible) ** 2)
+                        return self._refined(found, worth=0.5 * trial.variance / (2 * negligible) ** 2)
         except ModelError:  # as the score may, at inputs that are far less likely than the event
             pass
         return None
 
-    def _refined(self, worth: float) -> HalfSpaces:
-        """With more half-spaces, from within the span, at the heaviest hits: for up to `worth` calls."""
+    def _refined(self, found: np.ndarray, worth: float) -> HalfSpaces:
+        """With more half-spaces, from within the span, where hits lie off them: for up to `worth` calls."""
         kept_back, count = max(self.allowance.left - worth, 2 * _TRIAL), len(self._parts)
-        points = self.trial.hits[np.argsort(-self.trial.shares, kind="stable")]
+        points = np.vstack([self.trial.hits[np.argsort(-self.trial.shares, kind="stable")], found])
         points = points[self._misses(self._joined(), points, _LOOSE)]
         while len(points) and self.allowance.left > kept_back and not self._is_full:
             z, points = points[0], points[1:]

@@ -51,7 +51,8 @@ class PredictedEvent:
     def _refit(self, z: np.ndarray, efforts: np.ndarray, hits: np.ndarray) -> None:
         is_few = z.shape[1] <= FEW_INPUTS
         if efforts @ efforts > 1 / 20:  # a few weights must not pull the bumps onto themselves
-            efforts = np.minimum(efforts, np.sort(efforts)[-20]) + 1e-300
+            cap = max(np.sort(efforts)[-20], 1e-300)
+            efforts = np.minimum(efforts, cap) / cap
         some = z[resampled(efforts**_TEMPERING, _RESAMPLED, self.engine.rng)]
         centres = cluster_centres(np.vstack([some, hits]) if is_few else some, _CLUSTERS[not is_few])
         nearest, bumps = squared_distances(z, centres).argmin(axis=1), []

@@ -64,8 +64,7 @@ class Prober:
         return z.clip(-self._least - 2, self._least + 2)
 
     def _inside(self, z: np.ndarray) -> np.ndarray:
-        problem = self._engine.problem
-        return predicted_margins(self.surrogate, z, problem.threshold, problem.sign)[0]
+        return predicted_margins(self.surrogate, z, self._engine.problem)[0]
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

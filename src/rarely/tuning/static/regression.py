@@ -1,12 +1,14 @@
-"""Choosing a surrogate's covariance, and the scale on which it sees the score, by maximum likelihood."""
+"""A surrogate's covariance, and its scales for the score and the inputs, by maximum likelihood."""
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rarely.methods.rounding import significant
-from rarely.methods.surrogate import Surrogate, on_one_thread, regression, warped
+from rarely.methods.surrogate import Surrogate, in_own_units, on_one_thread, regression, warped
+from rarely.problem import StaticProblem
 
 FEW_INPUTS = 12  # with more, a few hundred points cannot give each its own length, so a trend is fitted
 _AMPLITUDES, _LENGTHS, _NOISES, _TRENDS = (1e-4, 1e4), (0.3, 300.0), (1e-6, 1.0), (1e-6, 10.0)
@@ -14,12 +16,17 @@ _ITERATIONS = 25
 _LINEAR_RANGE = 3.0  # times the median distance of the scores from the threshold
 
 
-def updated(surrogate: Surrogate, points: np.ndarray, scores: np.ndarray, threshold: float) -> Surrogate:
+def updated(
+    surrogate: Surrogate, points: np.ndarray, scores: np.ndarray, problem: StaticProblem
+) -> Surrogate:
     """The same covariance, with these points."""
-    return replace(surrogate, points=_rows(points), scores=_finite(scores, threshold))
+    return replace(surrogate, points=_rows(points), scores=_finite(scores, problem.threshold))
 
 
-def fitted(points: np.ndarray, scores: np.ndarray, threshold: float, earlier: Surrogate | None) -> Surrogate:
+def fitted(
+    points: np.ndarray, scores: np.ndarray, problem: StaticProblem, earlier: Surrogate | None
+) -> Surrogate:
+    threshold = problem.threshold
     size, known = points.shape[1], np.array(finite := _finite(scores, threshold))
     start = Surrogate(_rows(points), finite, (4.0,) * size, 2.0, 1e-3)
     if size > FEW_INPUTS:
@@ -31,16 +38,20 @@ def fitted(points: np.ndarray, scores: np.ndarray, threshold: float, earlier: Su
     if (np.sign(known) == np.sign(threshold)).all() and threshold:  # then its logarithm may be smoother
         starts.append(replace(start, origin=0.0, scale=min(abs(known).min(), abs(threshold)) / 10 or 1e-300))
     with on_one_thread():
-        found = [_likeliest(one) for one in starts]
+        likelihood = partial(_log_likelihood, problem=problem)
+        found = [_likeliest(one, problem) for one in starts]
+        if not np.allclose(in_own_units(points, points, problem), points, atol=1e-3):
+            best = found.index(max(found, key=likelihood))
+            found += [_likeliest(replace(starts[k], in_units=True), problem) for k in sorted({best, 1})]
         if earlier is not None:
-            found.append(updated(earlier, points, scores, threshold))
-        return max(found, key=_log_likelihood)
+            found.append(updated(earlier, points, scores, problem))
+        return max(found, key=likelihood)
 
 
-def _likeliest(start: Surrogate) -> Surrogate:
+def _likeliest(start: Surrogate, problem: StaticProblem) -> Surrogate:
     from scipy import optimize  # slow to import
 
-    process, count = regression(start), len(start.lengths)
+    process, count = regression(start, problem), len(start.lengths)
 
     def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = process.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
@@ -54,12 +65,12 @@ def _likeliest(start: Surrogate) -> Surrogate:
     return replace(start, lengths=tuple(rest[:count]), amplitude=amplitude, noise=noise, trend=trend)
 
 
-def _log_likelihood(surrogate: Surrogate) -> float:
+def _log_likelihood(surrogate: Surrogate, problem: StaticProblem) -> float:
     """Of the scores themselves, so that scales can be compared, as in a warped Gaussian process."""
     scores = np.array(surrogate.scores)
     spread = warped(surrogate, scores).std() or 1.0
     log_slopes = -np.log(np.hypot(scores - surrogate.origin, surrogate.scale)) - math.log(spread)
-    return float(regression(surrogate).log_marginal_likelihood_value_ + log_slopes.sum())
+    return float(regression(surrogate, problem).log_marginal_likelihood_value_ + log_slopes.sum())
 
 
 def _finite(scores: np.ndarray, threshold: float) -> tuple[float, ...]:
