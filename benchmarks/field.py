@@ -93,7 +93,23 @@ def costs() -> Figures:
         yield f"variance x seconds of {name}, over the expert's", np.mean(ours) / np.mean(expert), aim
 
 
-GROUPS = {group.__name__: group for group in (steps, peers, costs)}
+def pilots() -> Figures:
+    """At `rtol=0.2`, much of the time is the pilot's."""
+    lorenz = PROBLEMS["lorenz-energy"]()[0]
+    events = {
+        "futile-cycle": PROBLEMS["futile-cycle"]()[0],
+        "Lorenz-96": rarely.Endpoint(lorenz.model, lorenz.score, above=260.0, time=3.0),
+    }
+    for name, event in events.items():
+        solve = partial(rarely.estimate, event, rtol=0.2, seed=1, progress=False)
+        one, two = in_turn(
+            lambda solve=solve: solve(workers=1).calls, lambda solve=solve: solve(workers=2).calls, repeats=3
+        )
+        yield f"a call of {name} at rtol=0.2, ns", 1e9 * one, ""
+        yield "  speed of two threads over one", one / two, ""
+
+
+GROUPS = {group.__name__: group for group in (steps, peers, costs, pilots)}
 
 
 def main(arguments: list[str] | None = None) -> int:

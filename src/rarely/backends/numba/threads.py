@@ -4,12 +4,13 @@ Numba's own `parallel=True` aborts under concurrent callers or after a fork; the
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
 _Answer = TypeVar("_Answer")
+_Item = TypeVar("_Item")
 
 
 def cores() -> int:
@@ -26,6 +27,18 @@ def on_threads(work: Callable[[], _Answer], threads: int) -> list[_Answer]:
         if others:
             wait(others)
     return [mine, *(future.result() for future in others)]
+
+
+def mapped(function: Callable[[_Item], _Answer], items: Sequence[_Item], threads: int) -> list[_Answer]:
+    """The answers in the order of the items, each made by whichever thread is free."""
+    answers, waiting = dict[int, _Answer](), iter(list(enumerate(items)))
+
+    def work() -> None:
+        for place, item in waiting:
+            answers[place] = function(item)
+
+    on_threads(work, max(min(threads, len(items)), 1))
+    return [answers[place] for place in range(len(items))]
 
 
 @cache

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarely import jit
+from rarely.backends.numba.threads import mapped
 from rarely.methods.cells import CLOCK, GUIDE, INDEX, OWN_INPUTS, SCORE, Tree
 from rarely.methods.rounding import significant
 from rarely.tuning.steering.chain import AbsorbingChain
@@ -70,7 +71,12 @@ def _at_starts(tree: Tree, values: np.ndarray, starts: Starts) -> np.ndarray:
 
 
 def fit_committor(
-    samples: list[Sample], starts: list[Starts], timed: bool, lifetime: float, earlier: Committor | None
+    samples: list[Sample],
+    starts: list[Starts],
+    timed: bool,
+    lifetime: float,
+    earlier: Committor | None,
+    threads: int,
 ) -> Committor | None:
     """None if the moves show no way to the event.
 
@@ -82,10 +88,14 @@ def fit_committor(
     survivals = np.full(len(runs), 1 - _LEAK) * ~sample.ended
     if lifetime < math.inf:
         survivals *= np.exp((sample.before[:, CLOCK] - sample.after[:, CLOCK]) / lifetime)
-    model = _Model(sample, runs, survivals, starts)
-    inputs = [Binned.of(column, sample.before[:, column]) for column in columns]
+    model = _Model(sample, runs, survivals, starts, threads)
+    inputs = mapped(lambda column: Binned.of(column, sample.before[:, column]), columns, threads)
     ratios = np.exp(np.minimum(sample.log_ratios, 50.0))
-    fit = None if earlier is None else model.solved(earlier.tree, earlier.tree.cells(sample.before))
+    fit = (
+        None
+        if earlier is None
+        else model.solved(earlier.tree, _cells_of(earlier.tree, sample.before, threads))
+    )
     for _ in range(_TREES - (fit is not None)):
         targets, index, used = np.zeros(len(runs)), np.empty(0), inputs
         if fit is not None:
@@ -99,6 +109,10 @@ def fit_committor(
             break
         fit = better
     return fit
+
+
+def _cells_of(tree: Tree, inputs: np.ndarray, threads: int) -> np.ndarray:
+    return np.concatenate(mapped(tree.cells, np.array_split(inputs, threads), threads))
 
 
 def _informative(inputs: np.ndarray, timed: bool) -> list[int]:
@@ -168,16 +182,18 @@ class _Model:
     root errs toward the event, so a route gets its trial.
     """
 
-    def __init__(self, sample: Sample, runs: np.ndarray, survivals: np.ndarray, starts: list[Starts]) -> None:
+    def __init__(
+        self, sample: Sample, runs: np.ndarray, survivals: np.ndarray, starts: list[Starts], threads: int
+    ) -> None:
         """`runs` and `survivals` have an entry for each move."""
-        self.sample, self.survivals, self.starts = sample, survivals, starts
+        self.sample, self.survivals, self.starts, self._threads = sample, survivals, starts, threads
         roots = np.exp(np.clip(sample.log_weights, -660.0, 30.0) / 2)
         weights = np.array([roots**2, roots * np.exp(np.clip(sample.log_ratios, -700.0, 30.0))])
         self._moves = runs, weights, np.array([survivals, sample.rewards])
 
     def solved(self, tree: Tree, cells: np.ndarray) -> Committor | None:
         """`cells` are those in which the moves began."""
-        sample, count, later = self.sample, tree.size, tree.cells(self.sample.after)
+        sample, count, later = self.sample, tree.size, _cells_of(tree, self.sample.after, self._threads)
         chances, visits, (ends, rewards) = _flows(cells, count, *self._moves)
         chain = AbsorbingChain(cells, later, chances * self.survivals, ends)
         values = chain.gathered(rewards)

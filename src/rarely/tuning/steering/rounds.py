@@ -216,6 +216,9 @@ class SteeringRounds:
             samples, starts = [run.sample for run in self._runs], [run.starts for run in self._runs]
             timed = self.exploration.slices is None
             lifetime = math.inf if timed else self._problem.horizon
-            self.committor = fit_committor(samples, starts, timed, lifetime, self.committor) or self.committor
+            fit = fit_committor(
+                samples, starts, timed, lifetime, self.committor, self._trials.factory.threads
+            )
+            self.committor = fit or self.committor
             self._is_fitted = True
         return self.committor
