@@ -43,11 +43,11 @@ def in_mode(name, mode):
 @pytest.mark.parametrize(
     ("name", "mode"),
     [
-        ("jump-endpoint", "vectorized"),
+        validation("jump-endpoint", "vectorized"),
         slow("jump-hitting", "compiled"),
-        slow("jump-hitting", "python"),
+        validation("jump-hitting", "python"),
         slow("jump-steady", "vectorized"),
-        slow("diffusion-hitting", "vectorized"),
+        validation("diffusion-hitting", "vectorized"),
         slow("diffusion-velocity", "vectorized"),
         validation("diffusion-velocity", "compiled"),
         validation("diffusion-endpoint", "python"),
@@ -55,6 +55,23 @@ def in_mode(name, mode):
 )
 def test_rates_and_drifts_have_a_likelihood_ratio(name, mode):
     check(in_mode(name, mode), RATIO)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        validation("jump-hitting", rarely.AdaptiveSplitting(1000, keep=0.3)),
+        validation("jump-hitting", rarely.FixedSplitting(1000, range(2, 20), 2)),
+        validation("jump-hitting", rarely.ImportanceSampling(1000, lambda n: (1.0, 0.5))),
+        validation("jump-steady", rarely.Restart(100, levels=range(2, 15), factors=2.5)),
+        validation("diffusion-hitting", rarely.FixedEffort(2000, levels=np.arange(1.5, 8, 0.5))),
+        validation("diffusion-hitting", rarely.AdaptiveSplitting(1000, keep=0.3)),
+        validation("diffusion-endpoint", rarely.Genealogical(5000, alpha=3.0)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
+)
+def test_the_paths_of_any_method_give_the_ratio(name, method):
+    check(in_mode(name, "vectorized"), RATIO, method=method)
 
 
 def test_the_ratio_is_that_of_the_scheme_however_long_its_step():
@@ -166,13 +183,24 @@ def test_an_int_that_stands_for_any_number_gets_its_derivative():
     assert_close(slope.value, slope.error, 4 * stats.norm.pdf(4) / stats.norm.sf(4), resolves=0.25)
 
 
-@pytest.mark.parametrize("unit", [1.0, 1e-9, 1e4])
+@pytest.mark.parametrize("unit", [1.0, slow(1e-9), 1e4])
 def test_a_value_of_zero_in_any_unit(unit):
     def make(shift):
         return rarely.Static(1, lambda x: x[:, 0] + shift / unit, above=4.0, mode="vectorized")
 
     slope = rarely.sensitivity(make, {"shift": 0.0}, rtol=0.1, seed=1)["shift"]
     assert_close(slope.value, slope.error, stats.norm.pdf(4) / stats.norm.sf(4) / unit, resolves=0.25)
+
+
+@pytest.mark.parametrize("zero", [0, 0.0])
+def test_a_zero_with_one_short_side(zero):
+    def make(shift):
+        assert 0 <= shift <= 0.01
+        return rarely.Static(1, lambda x: x[:, 0] + 100 * shift, above=3.0, mode="vectorized")
+
+    slope = rarely.sensitivity(make, {"shift": zero}, rtol=0.1, seed=1)["shift"]
+    assert "one-sided" in slope.account
+    assert_close(slope.value, slope.error, 100 * stats.norm.pdf(3) / stats.norm.sf(3), resolves=0.25)
 
 
 @pytest.mark.validation
@@ -220,6 +248,7 @@ def test_a_probability_with_no_slope_is_flagged(shift):
     assert "not-smooth" in rarely.sensitivity(make, {"v": 1.5}, seed=1).flags
 
 
+@pytest.mark.slow
 def test_a_budget_is_kept_and_a_checkpoint_repeats(tmp_path):
     at = {"strength": 40.0, "spread": 4.0, "limit": 0.5}
     cut = rarely.sensitivity(margin, at, rtol=0.005, max_calls=100_000, seed=1)

@@ -13,7 +13,7 @@ from tiers import validation
 import rarely
 from rarely.backends.numba import parameters
 from rarely.estimators.parameters.sweep import _plan
-from rarely.tuning.warm_start import CARRIED
+from rarely.tuning.warm_start.choice import CARRIED
 from validation.parameters import backlog, log_overflow, log_shocks, overflow, reverting, shocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::rarely.ReliabilityWarning")

@@ -49,7 +49,7 @@ class Differences:
         self._value, self._log = at[name], base.log10 * math.log(10)
         self._ends = Ends(family, at, name, base, share)
         self._wanted = min(max(-_CHANGE * self._log, 0.3), _MOST_CHANGE)
-        self._is_whole = self._is_kinked = False
+        self._is_whole = False
         self._side = 0  # 1 or -1, for differences on that side alone
         self._used: list[Difference] = []  # the inner, and then any outer
         self._doubts: list[str] = []
@@ -57,31 +57,32 @@ class Differences:
 
     def finding(self, has_kink: bool) -> Finding:
         """`has_kink` is what the likelihood has shown. At an `int` it marks a count: min(n, servers)."""
-        self._is_whole = has_kink and isinstance(self._value, int) and self._value != 0
-        self._is_kinked = has_kink and not self._is_whole and self._value != 0
-        calls = self._family.calls
+        calls, has_kink = self._family.calls, has_kink and self._value != 0
         with suppress(BudgetSpent), warnings.catch_warnings(action="ignore", category=SlowModeNotice):
-            try:
-                self._work()
-            except (Failed, TooFar):
-                self._used, self._doubts = [], [self._no_step()]
+            for is_whole in self._readings(has_kink):
+                self._is_whole, self._side, self._doubts = is_whole, 0, []
+                try:
+                    self._work(has_kink)
+                    break
+                except (Failed, TooFar) as fault:
+                    self._failure = fault if isinstance(fault, Failed) else self._failure
+                    self._used, self._doubts = [], [self._no_step()]
         slope = self._extrapolated()[0] if self._used else UNKNOWN
         results = (end for one in self._used for pair in one.rounds for end in pair)
         shortfall = self._aim.shortfall(slope) if self._used or not self._doubts else ()
         doubts = (*self._doubts, *suspicions(results), *shortfall)
         return Finding(slope, self._family.calls - calls, self._account(), doubts)
 
-    def _work(self) -> None:
-        is_integral = float(self._value).is_integer()
-        self._is_whole = self._is_whole or (is_integral and self._ignores_fractions())
-        try:
-            outer = self._search()
-        except TooFar:
-            if self._is_whole or not is_integral:
-                raise
-            self._is_whole, self._side = True, 0
-            outer = self._search()
-        self._used = self._pair_within(outer)
+    def _readings(self, has_kink: bool) -> tuple[bool, ...]:
+        """Whether to take whole steps: first the likelier answer, and then any other that is possible."""
+        is_int = isinstance(self._value, int)
+        if not (is_int or (self._value and self._value.is_integer())):
+            return (False,)
+        is_whole = (has_kink and is_int) or self._ignores_fractions()
+        return is_whole, not is_whole
+
+    def _work(self, has_kink: bool) -> None:
+        self._used = self._pair_within(outer := self._search())
         if not self._is_whole and self._has_stairs(outer):
             self._doubts.append(self._not_smooth("changes in steps"))
         halvings = 0
@@ -96,7 +97,7 @@ class Differences:
                 self._refine(growth)
             else:
                 break
-        if (self._is_kinked and not self._is_whole) or self._has_kink():
+        if (has_kink and not self._is_whole) or self._has_kink():
             self._doubts.append(self._not_smooth("has a kink"))
 
     def _search(self) -> Difference:
@@ -142,9 +143,8 @@ class Differences:
             change, step = float(abs(found.logs - self._log).max()), found.ends[1] - self._value
             if change >= self._wanted / _WINDOW or not found.slope().value:
                 break
-            if (longer := self._tried(step * min(self._wanted / change, 10.0))) is None or self._is_bent(
-                longer
-            ):
+            longer = self._tried(step * min(self._wanted / change, 10.0))
+            if longer is None or self._is_bent(longer):
                 return short
             found = longer
         far, change = found.slope(), abs(found.logs - self._log).max()
@@ -176,9 +176,8 @@ class Differences:
     def _is_bent(self, found: Difference) -> bool:
         """As where a chance or a rate under 0 acts as 0, with no error."""
         noise = _SIGNIFICANT * math.hypot(found.level_error, self._base.relative_error)
-        return bool(
-            abs(found.logs.mean() - self._log) > _ONE_SIDED * abs(np.diff(found.logs)[0]) / 2 + noise / 2
-        )
+        bend, change = abs(found.logs.mean() - self._log), abs(np.diff(found.logs)[0])
+        return bool(2 * bend > _ONE_SIDED * change + noise)
 
     def _pair_within(self, outer: Difference) -> list[Difference]:
         step = abs(outer.ends[1] - self._value)
@@ -213,7 +212,8 @@ class Differences:
     def _refine(self, growth: float) -> None:
         """More runs for the difference that adds most to the variance, and for the other if need be."""
         weight = 1 / (1 if self._side else 3)
-        parts = [(factor * one.slope().error) ** 2 for factor, one in zip((1 + weight, weight), self._used)]  # noqa: B905
+        factors = zip((1 + weight, weight), self._used, strict=False)
+        parts = [(factor * one.slope().error) ** 2 for factor, one in factors]
         wanted = sum(parts) / growth
         if len(parts) > 1:
             outer_growth = max(parts[1] / (wanted * weight / (1 + 2 * weight)), 1.0)

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from secrets import randbits
 from typing import Any
@@ -29,7 +29,7 @@ from rarely.parallel.progress import Progress, one_bar
 from rarely.parallel.signals import unwound_by_signals
 from rarely.results.parameters import Point, in_words
 from rarely.tuning.choice import choose
-from rarely.tuning.warm_start import choose_after
+from rarely.tuning.warm_start.choice import choose_after
 
 Make = Callable[..., Event]
 _OF_THE_MODEL = frozenset({"time-step"})  # flags that cast no doubt on the method
@@ -68,7 +68,7 @@ class Family:
     processes: Processes | None
     calls: int = 0
     _forfeited: int = 0  # the calls that were allowed to studies which failed, and may have been made
-    _seconds: float = 0.0
+    _began: float = field(default_factory=working_time)
 
     def event(self, point: Point) -> Event:
         """Use it before the next is made: `make` may keep its values in globals."""
@@ -84,7 +84,7 @@ class Family:
         asked = self.options.goal
         goal = asked if rtol is runs is None else replace(asked, rtol=rtol, runs=runs)
         calls = asked.max_calls and math.floor(share * (asked.max_calls - self.calls - self._forfeited))
-        seconds = asked.max_seconds and share * (asked.max_seconds - self._seconds)
+        seconds = asked.max_seconds and share * (asked.max_seconds - (working_time() - self._began))
         if any(left is not None and left <= 0 for left in (calls, seconds)):
             raise BudgetSpent
         return replace(goal, max_calls=calls, max_seconds=seconds)
@@ -125,7 +125,6 @@ class Family:
             return solved(variant, *rest, tuner=tuner if variant is event else choose)  # type: ignore[misc]
 
         self.progress.begin(in_words(point))
-        began = working_time()
         # A checkpoint that refuses this event does so on opening, and that ends the whole call.
         with resources_for(event, method, options, self.processes) as resources:
             try:
@@ -134,8 +133,6 @@ class Family:
             except (ModelError, ValueError, TypeError) as error:
                 self._forfeited += goal.max_calls or 0
                 raise Failed(point, error) from error
-            finally:
-                self._seconds += working_time() - began
         self.calls += result.calls
         return replace(result, warnings=tuple(map(_as_a_share, result.warnings)))
 
