@@ -37,6 +37,7 @@ nav:
   - The pilot, and what it promises: pilot.md
   - Choosing a method: methods.md
   - Static events and quantiles: static.md
+  - Costly scores: costly.md
   - The long run: long-run.md
   - Parameters: parameters.md
   - Costly simulators and clusters: clusters.md

@@ -87,7 +87,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--seeds", type=int, help="by default 50 for field, and 10 for otbenchmark")
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--rtol", type=float, help="by default, that of estimate")
-    parser.add_argument("--active-seeds", type=int, default=2, help="for active learning, which is slow")
+    parser.add_argument("--active-seeds", type=int, default=1, help="for active learning, which is slow")
     options = parser.parse_args(arguments)
     if unknown := set(options.groups) - set(GROUPS):
         parser.error(f"no group {unknown.pop()!r}; there are {', '.join(GROUPS)}")

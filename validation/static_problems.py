@@ -1,4 +1,4 @@
-"""Static problems unlike the gallery's, each with an answer that needs no simulation."""
+"""Static problems unlike the gallery's, each with an answer that owes nothing to the library."""
 
 import math
 
@@ -350,3 +350,27 @@ def storm_by_frequency():
 
     widest = numba.njit(widest)
     return rarely.Static(600, by_frequency, above=5.0, mode="vectorized"), exact
+
+
+@problem
+def many_load_cases():
+    """A ring of 300 sections, each loaded by a smooth average of 900 inputs that wraps round, on one side."""
+    offsets = (np.arange(900) - 3 * np.arange(300)[:, None] + 450) % 900 - 450
+    loads = np.exp(-((offsets / 25) ** 2))
+    loads /= np.linalg.norm(loads, axis=1)[:, None]
+    strengths = 5.2 + 0.3 * np.cos(np.arange(300) * math.pi / 50)
+    event = rarely.Static(900, lambda x: (strengths - x @ loads.T).min(axis=1), below=0.0, mode="vectorized")
+    return event, _union(loads @ loads.T, strengths)
+
+
+def _union(correlations, levels, draws=200_000):
+    """That any of these normals is past its level, to 0.3%, by sampling each given that it is."""
+    rng, (variances, axes) = np.random.default_rng(0), np.linalg.eigh(correlations)
+    kept, chances, total = variances > 1e-9, Q(levels), 0.0
+    for _ in range(draws // 10_000):
+        normals = rng.standard_normal((10_000, kept.sum())) @ (axes[:, kept] * np.sqrt(variances[kept])).T
+        chosen = rng.choice(len(levels), 10_000, p=chances / chances.sum())
+        past = stats.norm.isf(chances[chosen] * rng.random(10_000))
+        normals += correlations[chosen] * (past - normals[np.arange(10_000), chosen])[:, None]
+        total += (1 / np.maximum((normals >= levels).sum(axis=1), 1)).sum()
+    return chances.sum() * total / draws

@@ -50,12 +50,14 @@ def estimate(
         Make exactly this many runs, at most a million. Give `rtol` or `runs`, not both.
     max_calls : int, optional
         A budget of calls, the pilot's among them. A result that it cuts short has the flag ``"budget"``,
-        and ``"no-error-bar"`` too if its interval cannot yet be trusted.
+        and ``"no-error-bar"`` too if its interval cannot yet be trusted. Under 3,000 calls, the pilot of a
+        `Static` event learns a surrogate of the score, as it does with no budget where a call takes 20 ms.
     max_seconds : float, optional
         A budget of time, counted from when the model has been compiled.
     seed : int, optional
         The same seed gives the same result to the last bit, whatever `workers`, `executor` and `checkpoint`
-        are, unless `max_seconds` is given. By default one is drawn, and kept as ``result.seed``.
+        are, unless `max_seconds` is given, or the timing of a static score falls on either side of those
+        20 ms. By default one is drawn, and kept as ``result.seed``.
     paths : int, default 0
         How many trajectories that reach the event to keep, as ``result.paths``. At most a million.
     workers : int, optional
