@@ -367,6 +367,7 @@ for mode in "python", "vectorized":
     event = Endpoint(gaussian_walk(mode, lambda rng: rng.standard_normal()), above=1.0, time=1)
     method = SteeredSplitting(2000, [0.0], draws=shifted(NORMAL, 0.5), start_draws=shifted(NORMAL, 0.5))
     assert_right(solved(event, method, 4), stats.norm.sf(1 / math.sqrt(2)))
+    assert_right(solved(event, rarely.MonteCarlo(2000), 4), stats.norm.sf(1 / math.sqrt(2)))
     method = SteeredSplitting(1000, [0.0], steps=100, factors=[[4.0, 1.0]])
     assert_right(solved(Hitting(queue(mode, 1), above=5, before=0), method, 4), 1 / 31)
 """

@@ -16,9 +16,9 @@ from rarely import Endpoint, Hitting, Markov, SteeredSplitting
 from rarely.backends.choice import dynamic_backend
 from rarely.backends.numba.backend import CompiledBackend
 from rarely.events import lower
+from rarely.methods.steered_splitting import TILTED_IN_LANES as IN_LANES
 
 NO_SLOTS = 0, 0, 0, 0
-IN_LANES = 6000  # particles
 
 # For two steps of `mixed`: the threshold, its probability, and tilts of its uniform, exponential and normal.
 KINDS = {
@@ -91,7 +91,7 @@ def test_each_lane_has_its_own_law_and_is_weighted_for_what_it_drew(kernels):
     rows, cells = in_turn([-0.2, -0.1, 1.0], [0.0, 0.1, 1.2], np.arange(-2, 8), 1.2)
     plain = solved(event, tilted(TOO_FEW_FOR_LANES // 2, (0, 1, 1, 1), *rows, **cells), 30)
     assert kernels == {"plain"}
-    lanes = solved(event, tilted(10 * IN_LANES, (0, 1, 1, 1), *rows, **cells), 1)
+    lanes = solved(event, tilted(8 * IN_LANES, (0, 1, 1, 1), *rows, **cells), 1)
     assert "lanes" in kernels
     errors = math.hypot(plain.relative_error, lanes.relative_error)
     assert abs(math.log(lanes.probability / plain.probability)) < 4 * errors < 0.1
@@ -172,6 +172,46 @@ def test_the_pilot_finds_the_optimal_tilt_of_a_walk():
     assert_right(result, math.exp(-20) / 2)
     assert result.reliable and "exponential tilts" in result.account
     assert result.relative_error**2 * len(result.runs) * result.method.particles < 3 * (1 / 3)
+
+
+def passage(kernels, start):
+    """The chance of passing the last edge of a grid, from each step's chances to land beyond each edge."""
+    mass, found = start, 0.0
+    for beyond in kernels:
+        found, mass = found + mass @ beyond[:, -1], mass @ -np.diff(beyond)
+    return found
+
+
+@pytest.mark.parametrize("seed", [slow(1), *map(validation, range(2, 8))])
+def test_a_rare_shock_of_moderate_size_is_not_left_to_chance(seed):
+    """It gives a ninth of the probability, and a few thousand tilted paths would often meet none."""
+
+    def step(x, t, rng):
+        return x + rng.standard_normal() - 0.25 + 9.0 * (rng.random() < 1e-5)
+
+    edges = np.linspace(-10.0, 40.0, 1001)
+    gaps = edges - (middles := np.append(edges[1:] - 0.025, 0.0))[:, None] + 0.25
+    beyond = (1 - 1e-5) * stats.norm.sf(gaps) + 1e-5 * stats.norm.sf(gaps - 9)
+    chances = np.linalg.solve(
+        np.eye(len(middles)) - np.pad(-np.diff(beyond), ((0, 0), (0, 1))), beyond[:, -1]
+    )
+    result = quietly(Hitting(Markov(step, 0.0), above=40.0, before=-10.0), None, rtol=0.03, seed=seed)
+    assert_right(result, chances[-1])
+
+
+@pytest.mark.parametrize("seed", [slow(7), *map(validation, range(7))])
+def test_a_later_route_is_not_left_to_chance(seed):
+    """Two storms with a calm between. A tilt that suits the first wastes the paths to the second."""
+
+    def step(x, t, rng):
+        return 0.9 * x + (1.0 if t < 15 else 0.3 if t < 45 else 0.89) * rng.standard_normal()
+
+    edges = np.linspace(-10.5, 10.5, 526)
+    middles = edges[1:] - 0.02
+    beyond = {size: stats.norm.sf((edges - 0.9 * middles[:, None]) / size) for size in (1.0, 0.3, 0.89)}
+    exact = passage([beyond[size] for size in np.repeat([1.0, 0.3, 0.89], [15, 30, 15])], abs(middles) < 0.01)
+    result = quietly(Hitting(Markov(step, 0.0), above=10.5, within=60), None, rtol=0.02, seed=seed)
+    assert_right(result, exact, resolves=0.05)
 
 
 @pytest.mark.parametrize("share", [slow(0.03), validation(0.5)])

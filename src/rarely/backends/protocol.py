@@ -4,7 +4,6 @@ A backend keeps nothing about a run: its answer depends on the request alone. Th
 threads, processes and checkpoints give the same bits.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -124,7 +123,6 @@ class DynamicBackend(Backend):
     example: State  # a start, as the user wrote it
     max_steps: int  # the default limit on the length of a path
     tempered_normals = 0  # how many a step draws, where that is known; an exponential counts as two
-    most_without_lanes = math.inf  # particles; more are moved by a second loop, which must be compiled first
     steering_cost = 2.0  # about how many plain steps a steered one costs
 
     def block_size(self, count: int) -> int:

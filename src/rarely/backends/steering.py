@@ -56,6 +56,7 @@ class Steering:
     spread: float = 1.0
 
     tilted: ClassVar[bool] = False
+    in_lanes: ClassVar[bool] = False
 
     @cached_property
     def plan(self) -> np.ndarray:
@@ -88,6 +89,7 @@ class Tilts:
 
     slots: Slots
     tilts: np.ndarray
+    in_lanes: bool = False  # is there work enough to repay compiling the vector loop?
 
     tilted: ClassVar[bool] = True
     even_share: ClassVar[float] = 0.0

@@ -38,6 +38,7 @@ from rarely.smc.engine import Engine
 from rarely.smc.observers import Observers
 from rarely.smc.population import EXTINCT, Population, Resampler
 
+TILTED_IN_LANES = 8000  # particles, from which tilted steps are made in the vector loop
 _RESERVE = 0.15  # of the copies, at most, for the cells that h would leave with too few
 _WINDOW = 4.0  # h is a staircase, whose steps come and go: to resample for each would only add noise
 _NEGLIGIBLE = math.log(1e-3)  # of the estimate: a cell that could not add this much gets no reserve
@@ -186,7 +187,7 @@ class Tables(NamedTuple):
                 tree, tree.width, logs, _steering(method.draws, tree.size, method.factors, method.even_share)
             )
         slots, table = method.tilts
-        return cls(tree, tree.width, logs, Tilts(slots, np.array(table)))
+        return cls(tree, tree.width, logs, Tilts(slots, np.array(table), method.particles >= TILTED_IN_LANES))
 
     def cells(self, particles: Particles) -> np.ndarray:
         return self.tree.cells(inputs_of(particles, self.width))

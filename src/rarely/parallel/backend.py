@@ -209,7 +209,6 @@ class DispatchingDynamicBackend(DispatchingBackend, DynamicBackend):
         super().__init__(dispatcher, engine)
         self._inner = inner
         self.dynamics, self.example, self.max_steps = inner.dynamics, inner.example, inner.max_steps
-        self.most_without_lanes = inner.most_without_lanes
 
     @property
     def tempered_normals(self) -> int:  # type: ignore[override]

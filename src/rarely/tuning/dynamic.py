@@ -34,7 +34,7 @@ from rarely.tuning.steady import RestartTuner
 from rarely.tuning.steering.exploring import Exploration
 from rarely.tuning.steering.rounds import SteeringRounds
 from rarely.tuning.steering.routes import Whereabouts, starves_a_route
-from rarely.tuning.steering.tilted_trials import TiltedTrials
+from rarely.tuning.steering.tilted_trials import TiltedTrial, TiltedTrials
 from rarely.tuning.trials import PilotBudgetSpent, Trial, Trials
 from rarely.tuning.unsteered import learn_guides
 
@@ -214,7 +214,7 @@ class _PathPilot(_DynamicPilot):
 
     _calls_each = 1.0  # of a plain path
     _unsteered: Trial | None = None
-    _tilted: TiltedTrials | None = None
+    _tilted: TiltedTrial | None = None
 
     def _if_common(self) -> Method | None:
         trials, problem = self.trials, self.trials.problem
@@ -246,14 +246,15 @@ class _PathPilot(_DynamicPilot):
         if rounds is None or steered is None or rounds.reactive is None or self.pilot.attempt:
             return
         if trials.calls_needed(steered) > trials.calls:
-            self._tilted = TiltedTrials(trials, rounds)
+            tilted = TiltedTrials(trials, rounds)
             with suppress(PilotBudgetSpent, ModelError):  # a tilt may take the model where it fails
-                self._tilted.learn(steered)
+                tilted.learn(steered)
+            self._tilted = tilted.best
 
     @property
     def _best_steered(self) -> Trial | None:
         """Later evidence may have shown that the tilts fall short."""
-        tilted = None if self._tilted is None else self._tilted.best
+        tilted = None if self._tilted is None else self._tilted.trial
         if tilted is not None and self.trials.shortfall(tilted):
             return self._steered
         return min(filter(None, (self._steered, tilted)), key=self._cost, default=None)
@@ -287,8 +288,8 @@ class _PathPilot(_DynamicPilot):
     def _cost(self, trial: Trial) -> float:
         """Variance times time, with a handicap for the risk that a guide has missed something."""
         method, work = trial.method, self.trials.work_of(trial)
-        if self._tilted is not None and trial is self._tilted.best:
-            return self._tilted.cost(trial)
+        if self._tilted is not None and trial is self._tilted.trial:
+            return self._tilted.cost
         if isinstance(method, SteeredSplitting):
             return work * self.trials.steering_cost
         if isinstance(method, GuidedSplitting):
@@ -307,8 +308,8 @@ class _PathPilot(_DynamicPilot):
                 return self._monte_carlo(trials.last_of(MonteCarlo), plain / self._calls_each)
             if not isinstance(best.method, SteeredSplitting):
                 return trials.sized(best)
-            if best.method.tilts and self.rounds:
-                return trials.sized(best, least_calls=_LEAST_RUNS * self.rounds.calls)
+            if self._tilted and best is self._tilted.trial:
+                return trials.sized(best, least_particles=self._tilted.least_particles)
         return self._steered_method() or self._unlearned()
 
     def _monte_carlo(self, plain: Trial, odds: float) -> Method:

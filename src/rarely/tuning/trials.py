@@ -17,7 +17,7 @@ from rarely.methods.guided_splitting import GuidedSplitting
 from rarely.methods.method import Method, overrides_of, prepare
 from rarely.methods.monte_carlo import MonteCarlo
 from rarely.methods.rounding import significant
-from rarely.methods.steered_splitting import SteeredSplitting
+from rarely.methods.steered_splitting import TILTED_IN_LANES, SteeredSplitting
 from rarely.problem import DynamicProblem
 from rarely.results.intervals import Precision
 from rarely.results.pooling import Pool
@@ -39,7 +39,6 @@ _UNLIKELIER = 16.0  # in the log; it allows for many draws, and for a trial that
 _MOST_STARTS = 24
 _CALLS_A_SELECTION = {"compiled": 1000, "vectorized": 1000, "python": 30}  # that take as long as it does
 _WORTH_LANES = 10**7  # tilted calls; fewer are over before the vector loop is compiled
-_SWELLING = 1.5  # of a population, by splitting
 _CACHED = 2**15  # particles; up to here a population stays in the processor's cache
 
 _Tried = TypeVar("_Tried", bound=Method, covariant=True)
@@ -102,7 +101,7 @@ class Trials:
         self.problem = cast(DynamicProblem, self.factory.problem)
         backend = cast(DynamicBackend, self.factory.backend())
         self.mode, self.tempered_normals = backend.mode, backend.tempered_normals
-        self.steering_cost, self._most_without_lanes = backend.steering_cost, backend.most_without_lanes
+        self.steering_cost = backend.steering_cost
         self.done: list[Trial] = []
         self._most_calls = math.inf  # beside any budget
         self._deadline = (
@@ -229,8 +228,14 @@ class Trials:
             trial.run.calls, 1
         )
 
-    def sized(self, trial: Trial, unit_variance: float | None = None, least_calls: float = 0.0) -> Method:
-        """The trial's method, with particles for several sound runs, and for so many calls in all."""
+    def sized(
+        self,
+        trial: Trial,
+        unit_variance: float | None = None,
+        least_calls: float = 0.0,
+        least_particles: float = 0.0,
+    ) -> Method:
+        """The trial's method, with particles for several sound runs, and so many calls and paths in all."""
         pilot, method = self.pilot, trial.method
         calls_each = max(trial.run.calls / trial.method.particles, 1.0)
         unit_variance = unit_variance or trial.variance * trial.method.particles
@@ -246,9 +251,16 @@ class Trials:
             particles = max(particles, method.particles / 2, min(busy, needed / 2, self.most_particles))
             seconds_each *= method.particles / (method.particles + busy)
         particles = max(particles, min(least_calls / calls_each / (pilot.runs or 1), _CACHED), 200)
-        if isinstance(method, SteeredSplitting) and method.tilts and not pilot.runs:
-            is_short = needed * calls_each < _WORTH_LANES
-            particles = min(particles, self._most_without_lanes / _SWELLING if is_short else math.inf)
+        if (
+            isinstance(method, SteeredSplitting)
+            and method.tilts
+            and self.mode == "compiled"
+            and not pilot.runs
+        ):
+            is_long = needed * calls_each > _WORTH_LANES and needed > TILTED_IN_LANES
+            particles = max(particles, TILTED_IN_LANES) if is_long else min(particles, 0.9 * TILTED_IN_LANES)
+        if least_particles > needed / 2:  # or the runs might well stop with fewer
+            particles = max(particles, min(least_particles / (pilot.runs or 1), self.most_particles))
         if pilot.max_calls is not None:
             left = float(self.factory.max_calls - self.factory.preliminary_calls)
             particles = min(particles, left / calls_each / parts)

@@ -16,7 +16,7 @@ from rarely.backends.numba.failures import in_python
 from rarely.backends.numba.functions import NotCompilable
 from rarely.backends.numba.kernels import kernels_for
 from rarely.backends.numba.lane_tilts import laws_in_lanes
-from rarely.backends.numba.lockstep import LANES, NOTE_OFFSET, WORTH_COMPILING, draws_in_lanes, suits_lanes
+from rarely.backends.numba.lockstep import LANES, NOTE_OFFSET, draws_in_lanes, suits_lanes
 from rarely.backends.numba.parameters import Values
 from rarely.backends.numba.threads import on_threads
 from rarely.backends.numpy.python import PythonBackend
@@ -40,7 +40,6 @@ np.empty(2**24, np.uint8)
 class CompiledBackend(DynamicBackend):
     mode = "compiled"
     max_steps = 10**8
-    most_without_lanes = WORTH_COMPILING - 1
 
     def __init__(self, dynamics: Dynamics, values: Values | None = None) -> None:
         self.dynamics, self.example = dynamics, dynamics.example

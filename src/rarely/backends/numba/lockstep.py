@@ -37,7 +37,6 @@ from rarely.backends.numba.lane_tilts import LaneTilts
 from rarely.backends.numba.layout import Layout
 from rarely.backends.particles import CLOCK, GUIDE, LOG_RATIO, SCORE, TALLY
 from rarely.backends.protocol import FINISHED, HALTED, HIGH, LOW, TOO_LONG, TRACE_FULL, UNTIL, Propagation
-from rarely.backends.steering import Tilts
 from rarely.models.transition import Context, DrawCounts, Function
 
 LANES = 512  # the largest block
@@ -65,9 +64,10 @@ def draws_in_lanes(dynamics: Dynamics, layout: Layout) -> DrawCounts | None:
 def suits_lanes(request: Propagation) -> bool:
     """It needs one window for all, no records, scored particles, and no change but tempering or tilts."""
     (count, columns), measure, steering = request.shape, request.measure, request.steering
-    is_tilted = isinstance(steering, Tilts) and not request.summarised
-    alike = request.records == 1 and columns == 1 and not measure.tails and (steering is None or is_tilted)
+    alike = request.records == 1 and columns == 1 and not measure.tails
     wanted = count >= WORTH_COMPILING or measure.temperature > 1
+    if steering is not None:
+        wanted = steering.in_lanes and not request.summarised
     return alike and wanted and not math.isnan(request.source.table[SCORE, 0])
 
 

@@ -316,7 +316,7 @@ def _sift(
     for i in range(count):
         leaves[i] = paused | (not ((lows[i] <= guides[i]) & (guides[i] <= highs[i]) & (clocks[i] < stops[i])))
     for i in range(count):
-        waiting += leaves[i]
+        waiting += int(leaves[i])
     filled, place, eights = 0, count, leaves[: len(leaves) // 8 * 8].view(np.uint64)
     origins = notes[
         3

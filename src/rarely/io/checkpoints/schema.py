@@ -180,7 +180,14 @@ def request(asked: Propagation) -> tuple[object, ...]:
         *(asked.first_block, asked.part_of, *(later if any(later) else ())),
     )
     if (steering := asked.steering) is not None:
-        settings += (steering.plan, steering.laws, steering.even_share, asked.rows, asked.summarised)
+        settings += (
+            steering.plan,
+            steering.laws,
+            steering.even_share,
+            asked.rows,
+            asked.summarised,
+            steering.in_lanes,
+        )
     return tuple(value.item() if isinstance(value, np.generic) else value for value in settings)
 
 

@@ -18,11 +18,11 @@ from rarely.smc.visits import Visits
 from rarely.tuning.steering.committor import Committor
 from rarely.tuning.steering.sample import Reactive as Reactive
 
-LEAP = 300.0  # a run of a few thousand particles makes a move of this rarity only now and then
+_LEAP = 300.0  # a run of a few thousand particles makes a move of this rarity only now and then
 _FAR = 2.7  # standard normals: a draw about as rare as a leap
 _FAVOURED = -1.0  # the log ratio of a move that steering made clearly likelier
 _STRATA = 8  # of the score
-_EDGE = 0.002  # of a method's particles at one score; what lies beyond gets next to no copies
+EDGE = 0.002  # of a method's particles at one score; what lies beyond gets next to no copies
 _FEWEST_SEEN = 100  # at one score, for their range to tell anything
 _MARGIN = 0.25  # of their range; among many numbers, some of any path lie just beyond it by chance
 _STARVED = 0.03  # of the reactive states, which a trial knows no better, may lie beyond that margin
@@ -42,7 +42,7 @@ class Channel(NamedTuple):
 
 
 def leaps_of(fit: Committor) -> np.ndarray:
-    return np.asarray(fit.gains > LEAP * fit.values[fit.cells])
+    return np.asarray(fit.gains > _LEAP * fit.values[fit.cells])
 
 
 def leap_share(fit: Committor, tempered: int = 0) -> float:
@@ -75,7 +75,7 @@ def rare_start_share(fit: Committor) -> float:
     shares = []
     for starts in fit.starts:
         gains = fit.at(starts) / fit.probability
-        shares.append(starts.weights @ (gains * (gains * starts.weights.sum() > LEAP)))
+        shares.append(starts.weights @ (gains * (gains * starts.weights.sum() > _LEAP)))
     return min(float(np.mean(shares)), 1.0)
 
 
@@ -99,18 +99,18 @@ class Whereabouts(Visits):
         return np.concatenate([np.empty((0, self._width)), *self._parts])
 
 
-def starves_a_route(reactive: Reactive, seen: np.ndarray, tolerance: float) -> bool:
+def starves_a_route(reactive: Reactive, seen: np.ndarray, tolerance: float, first: int = OWN_INPUTS) -> bool:
     """Do too many reactive states lie beyond those that another method's particles reach?
 
     Far beyond them, a share of `tolerance` is too many. It takes two strata of the score, so that one stray
-    path does not decide.
+    path does not decide. The inputs from the `first` on are compared.
     """
     starved = 0
     for low, high, (inputs, _, weights, _) in _strata(_thinned(reactive)):
-        alike = seen[(low <= seen[:, SCORE]) & (seen[:, SCORE] <= high), OWN_INPUTS:]
+        alike = seen[(low <= seen[:, SCORE]) & (seen[:, SCORE] <= high), first:]
         if len(alike) >= _FEWEST_SEEN:
-            lows, highs = np.quantile(alike, [_EDGE, 1 - _EDGE], axis=0, method="nearest")
-            under, over = lows - inputs[:, OWN_INPUTS:], inputs[:, OWN_INPUTS:] - highs
+            lows, highs = np.quantile(alike, [EDGE, 1 - EDGE], axis=0, method="nearest")
+            under, over = lows - inputs[:, first:], inputs[:, first:] - highs
             starved += any(
                 (weights @ (beyond > margin * (highs - lows)) > most).any()
                 for margin, most in ((_MARGIN, _STARVED), (_WIDE_MARGIN, min(tolerance, _STARVED)))
@@ -145,12 +145,15 @@ def channels(reactive: Reactive) -> list[Channel]:
     return sorted(found, reverse=True)
 
 
+def by_weight(reactive: Reactive) -> Reactive:
+    """A systematic sample in proportion to the weights."""
+    count = min(len(reactive.weights), _MOST_REACTIVE)
+    rows = at_points(reactive.weights, (np.arange(count) + 0.5) / count)
+    return Reactive(reactive.inputs.take(rows, 0), reactive.after.take(rows, 0), np.ones(count))
+
+
 def _thinned(reactive: Reactive) -> Reactive:
-    """A systematic sample in proportion to the weights, if that is smaller."""
-    if len(reactive.weights) <= _MOST_REACTIVE:
-        return reactive
-    rows = at_points(reactive.weights, (np.arange(_MOST_REACTIVE) + 0.5) / _MOST_REACTIVE)
-    return Reactive(reactive.inputs.take(rows, 0), reactive.after.take(rows, 0), np.ones(len(rows)))
+    return by_weight(reactive) if len(reactive.weights) > _MOST_REACTIVE else reactive
 
 
 def _strata(reactive: Reactive) -> Iterator[tuple[float, float, Reactive]]:

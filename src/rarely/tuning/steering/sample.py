@@ -147,3 +147,25 @@ class Sampler(Observer):
         if len(self._parts) > 1:
             self._parts = [joined(self._parts)]
         return self._parts[0] if self._size else None
+
+
+class PathSampler(Sampler):
+    """Also follows the likelihood ratio of each whole path, for a run in which no particle joins later."""
+
+    def started(self, population: Population) -> None:
+        super().started(population)
+        self._path_ratios = population.log_weights + np.log(len(population.eves))
+        self._hits = [np.empty((2, 0))]  # their log weights, and the logs of their ratios
+
+    def moved(self, source: Particles, ancestors: np.ndarray, population: Population) -> None:
+        self._path_ratios = self._path_ratios[ancestors] + population.log_weights - self._log_weights
+        hits = np.flatnonzero(self._slicing.outcome(self._problem, population.particles)[0])
+        self._hits.append(np.array([population.log_weights[hits], self._path_ratios[hits]]))
+        super().moved(source, ancestors, population)
+
+    def rarest_path(self, share: float) -> float:
+        """The ratio over the probability, for the top `share` of that: how seldom such paths come unaided."""
+        log_weights, ratios = np.hstack(self._hits)
+        log_probability, order = np.logaddexp.reduce(log_weights), np.argsort(-ratios)
+        place = np.searchsorted(np.exp(log_weights[order] - log_probability).cumsum(), share)
+        return float(np.exp(min(ratios[order[place]] - log_probability, 100.0)))

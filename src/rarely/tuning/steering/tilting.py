@@ -25,12 +25,12 @@ from rarely.methods.cells import Tree
 from rarely.methods.steered_splitting import SteeredSplitting
 from rarely.tuning.steering.committor import Committor
 from rarely.tuning.steering.laws import by_cell, pooled
-from rarely.tuning.steering.routes import LEAP, leaps_of
 from rarely.tuning.steering.sample import Reactive
 
 _MOST_CHANGE = math.log(4)  # of a rate in one round, since a move that no path made is still needed
 _CLEAR = 2.0  # standard errors
-_MOST_STRENGTHENING = 0.4  # of a tilt, either way; a path that stays under a poorer one gets a heavy weight
+MOST_STRENGTHENING = 0.4  # of a tilt, either way; a path that stays under a poorer one gets a heavy weight
+_SLIGHT = 0.1  # of a share: moves that together could not hold more are not looked at
 _MOST_MEAN = 50.0  # of an exponential
 
 
@@ -51,12 +51,13 @@ def first_tilts(fit: Committor, slots: Slots, has_deadline: bool) -> Tilts | Non
     return Tilts(used, _with_means(kinds[kept], means[kept])[None]) if any(used) else None
 
 
-def leap_share_under(tilts: Tilts, fit: Committor, slots: Slots) -> float:
-    """Of the probability: the leaps of the fit that these tilts would leave as rare as a leap.
+def rarest_gain(tilts: Tilts, fit: Committor, slots: Slots, share: float) -> float:
+    """The factor by which a move still raises weight times committor, for the top `share` of the probability.
 
-    The fit kept the sum of a slot's normals and the furthest of them, so the others are taken to be equal.
+    Under these tilts, such a move is as many times rarer than its part in the event. The fit kept the sum of
+    a slot's normals and the furthest of them, so the others are taken to be equal.
     """
-    rows = np.flatnonzero(leaps_of(fit))
+    rows = np.flatnonzero(fit.fluxes > _SLIGHT * share / len(fit.fluxes))
     draws, laws = fit.sample.draws.take(rows), fit.cells[rows] * (len(tilts.tilts) > 1)
     if tilts.moves:
         log_gains = (tilts.tilts[laws] * draws.moves).sum(axis=1)
@@ -68,10 +69,14 @@ def leap_share_under(tilts: Tilts, fit: Committor, slots: Slots) -> float:
         slopes, cumulants = np.hsplit(tilts.laws[laws], 2)
         log_gains = (slopes * numbers - cumulants * uses).sum(axis=1)
     left = np.log(fit.gains[rows] / fit.values[fit.cells[rows]]) - log_gains
-    return float(fit.fluxes[rows] @ (left > math.log(LEAP)))
+    # In steps of a tenth of the logarithm, from the top.
+    shares = np.bincount((10 * left.clip(0, 100)).astype(int), fit.fluxes[rows], 1)[::-1].cumsum()[::-1]
+    return math.exp(np.count_nonzero(shares > share) / 10)
 
 
-def refitted(tilts: Tilts, tree: Tree, reactive: Reactive) -> Tilts:
+def refitted(
+    tilts: Tilts, tree: Tree, reactive: Reactive, strengthening: float = MOST_STRENGTHENING
+) -> Tilts:
     """From the paths of a trial under `tilts`."""
     seen = _Sums.of(tilts, tree, reactive)
     means = _fitted_means(tilts, tree, seen)
@@ -83,7 +88,7 @@ def refitted(tilts: Tilts, tree: Tree, reactive: Reactive) -> Tilts:
     excess = ((seen.numbers - seen.uses * means) * fitted).sum(axis=1, keepdims=True)
     information, noise = ((one * variances * fitted**2).sum(axis=1, keepdims=True) for one in seen[1:])
     changes = _garroted(tree, excess, information, noise, lambda change: 1.0, _CLEAR**2, np.zeros(1))
-    strengthened = fitted * (1 + np.clip(changes, -_MOST_STRENGTHENING, _MOST_STRENGTHENING))
+    strengthened = fitted * (1 + np.clip(changes, -strengthening, strengthening))
     if not tilts.moves:
         strengthened = np.where(
             tilts.kinds == EXPONENTIAL, np.minimum(strengthened, (1 + fitted) / 2), strengthened

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -19,8 +20,9 @@ from rarely.tuning.pilot import Pilot
 from rarely.tuning.steering.committor import Committor
 from rarely.tuning.steering.exploring import Exploration, turned_up
 from rarely.tuning.steering.rounds import SteeringRounds
-from rarely.tuning.steering.sample import Sampler
-from rarely.tuning.steering.tilting import leap_share_under, refitted, tilted_method
+from rarely.tuning.steering.sample import PathSampler, Reactive
+from rarely.tuning.steering.tilted_trials import is_admitted, least_particles
+from rarely.tuning.steering.tilting import refitted, tilted_method
 from rarely.tuning.trials import Trial, Trials
 from rarely.tuning.warm_start.sizes import COMMON, PATIENCE, RUN, SEARCH
 
@@ -29,6 +31,7 @@ _KEPT = 0.5  # of the neighbour's laws
 _SETTLING = 0.125  # of a whole pilot's least steps toward the steady state
 _PLAIN_PATHS, _TILTED_PATHS = 32, 300  # that measure the length of a path; that refit tilts
 _WELL_STEERED = 0.5  # the relative variance of one particle
+_RARER = 3  # times the neighbour's particles: tilts that need more to make each move have met a new one
 _LEAST_RUNS = 0.5  # of the calls of exploring, as for a whole pilot
 _LARGEST_RUN = 2**15  # particles
 
@@ -104,13 +107,15 @@ def refitted_steering(earlier: BaseResult, pilot: Pilot) -> Method | None:
     if not old.tilts and rounds.leaps <= trials.tolerance and not rounds.is_far:
         trial = replace(trial, method=_averaged(trial.method, old, rounds.committor))
     unit_variance = earlier.relative_error**2 * old.particles * len(earlier.runs)
+    least = 0.0
     if tilts_draws(old):
-        if (tilted := _retilted(old, trial.method, rounds, trials)) is None:
+        if (tilted := _retilted(old, len(earlier.runs), trial.method, rounds, trials)) is None:
             return None
         trial, unit_variance = tilted, math.sqrt(unit_variance * tilted.variance * tilted.method.particles)
+        least = least_particles(trials, rounds, cast(Tilts, Tables.of(trial.method).steering))
     elif old.tilts:  # their variance says nothing of this method's, and more runs are soon added
         unit_variance = min(unit_variance, _WELL_STEERED)
-    method = trials.sized(trial, unit_variance, least_calls=_LEAST_RUNS * rounds.calls)
+    method = trials.sized(trial, unit_variance, least_calls=_LEAST_RUNS * rounds.calls, least_particles=least)
     if pilot.runs is pilot.max_calls is pilot.max_seconds is None:
         particles = int(min(RUN[trials.mode] * unit_variance / trials.goal, _LARGEST_RUN))
         method = replace(method, particles=max(method.particles, particles))
@@ -140,22 +145,23 @@ def _averaged(new: SteeredSplitting, old: SteeredSplitting, fit: Committor) -> S
 
 
 def _retilted(
-    old: SteeredSplitting, steered: SteeredSplitting, rounds: SteeringRounds, trials: Trials
+    old: SteeredSplitting, runs: int, steered: SteeredSplitting, rounds: SteeringRounds, trials: Trials
 ) -> Trial | None:
-    """A trial of the neighbour's tilts, and those that it gives. None if they would leave a rare move."""
+    """A trial of the neighbour's tilts, and those that it gives. None if they would miss a route."""
     tables, fit, explored = Tables.of(old), rounds.committor, trials.last_of(Exploration)
     assert fit is not None and isinstance(tables.steering, Tilts)
     count = trials.affordable(_TILTED_PATHS, explored.run.calls / explored.method.particles)
     tilts = Tilts(tables.steering.slots, _in_new_cells(tables.steering.tilts, tables.tree, fit))
-    if (
-        trials.engine().choices
-        or leap_share_under(tilts, fit, rounds.exploration.draws.slots) > trials.tolerance
-    ):
+    most = _RARER * old.particles * runs
+    if trials.engine().choices or least_particles(trials, rounds, tilts) > most:
         return None
-    sampler = Sampler(trials.problem, Slicing(old.steps), rounds.exploration.width, fit.tree, math.inf)
+    sampler = PathSampler(trials.problem, Slicing(old.steps), rounds.exploration.width, fit.tree, math.inf)
     with trials.limited(PATIENCE * rounds.calls):
         trial = trials.run(tilted_method(steered, tilts, count, old.steps), sampler)
-    if (reactive := sampler.reactive()) is None or not trial.sound or trials.shortfall(trial):
+    expected = Reactive(fit.sample.before, fit.sample.after, fit.fluxes)
+    if (reactive := sampler.reactive()) is None or not is_admitted(trials, trial, reactive, expected):
+        return None
+    if least_particles(trials, rounds, tilts, sampler) > most:
         return None
     return replace(
         trial, method=tilted_method(steered, refitted(tilts, fit.tree, reactive), count, old.steps)
