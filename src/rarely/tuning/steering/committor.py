@@ -219,7 +219,7 @@ def _efforts(chain: AbsorbingChain, values: np.ndarray, starting: np.ndarray) ->
     e that h has yet to climb is taken to add 1 to that moment. `starting` is the flux from the starts.
     """
     values, efforts = np.maximum(values, 1e-300), np.ones(len(values))
-    moments = 1 + np.log(values.max() / values)
+    moments = 1 + math.log(values.max()) - np.log(values)
     for _ in range(_EFFORT_ROUNDS):
         worth = np.sqrt(moments * values * efforts / chain.gathered(efforts * values))
         worth /= np.average(worth, weights=starting + 1e-300)
