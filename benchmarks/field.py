@@ -94,19 +94,27 @@ def costs() -> Figures:
 
 
 def pilots() -> Figures:
-    """At `rtol=0.2`, much of the time is the pilot's."""
-    lorenz = PROBLEMS["lorenz-energy"]()[0]
+    """At `rtol=0.2`, most of the time is the pilot's. The costly step is a walk's, with 2 µs of ballast."""
+
+    def costly(x: float, t: float, rng: np.random.Generator) -> float:
+        ballast = x
+        for _ in range(100):
+            ballast = np.arctan(ballast)
+        return x - 0.5 + rng.standard_normal() + 1e-9 * ballast
+
     events = {
         "futile-cycle": PROBLEMS["futile-cycle"]()[0],
-        "Lorenz-96": rarely.Endpoint(lorenz.model, lorenz.score, above=260.0, time=3.0),
+        "a costly step": rarely.Hitting(rarely.Markov(costly, 0.0), above=20.0, before=-20.0),
     }
     for name, event in events.items():
-        solve = partial(rarely.estimate, event, rtol=0.2, seed=1, progress=False)
-        one, two = in_turn(
-            lambda solve=solve: solve(workers=1).calls, lambda solve=solve: solve(workers=2).calls, repeats=3
-        )
-        yield f"a call of {name} at rtol=0.2, ns", 1e9 * one, ""
+        one, two = in_turn(*(partial(_rough_answer, event, workers) for workers in (1, 2)), repeats=3)
+        yield f"{name} at rtol=0.2, s", one, ""
         yield "  speed of two threads over one", one / two, ""
+
+
+def _rough_answer(event: rarely.Hitting, workers: int) -> int:
+    rarely.estimate(event, rtol=0.2, seed=1, workers=workers, progress=False)
+    return 1
 
 
 GROUPS = {group.__name__: group for group in (steps, peers, costs, pilots)}

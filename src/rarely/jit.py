@@ -1,8 +1,10 @@
 """Compiling the package's own loops, which depend on no model and so can be cached on disk."""
 
+import gc
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -34,6 +36,18 @@ class _CompilingTimer(event.Listener):
 
 event.register("numba:compiler_lock", _timer := _CompilingTimer())
 working_time = _timer.working_time
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """A compiler makes objects by the million, and searching them for cycles takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def cached(function: Callable[..., Any]) -> Any:

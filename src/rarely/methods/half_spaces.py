@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from rarely import checks
 from rarely.methods.mixture import checked_table, log_sums
@@ -145,6 +145,8 @@ def _projections(planes: _Planes, z: np.ndarray) -> np.ndarray:
     """A row for each plane. No BLAS, whose rounding may depend on its number of threads."""
     along = np.einsum("kj,ij->ki", planes.normals, z)[planes.sources]
     if len(lagged := np.unique(planes.sources[planes.lags != 0])):
+        from scipy import fft
+
         length = fft.next_fast_len(2 * z.shape[1], real=True)
         spectra = fft.rfft(z, length)
         for k in lagged:

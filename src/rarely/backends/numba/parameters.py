@@ -70,6 +70,7 @@ from rarely.backends.references import (
     references,
     users_function,
 )
+from rarely.jit import without_collection
 from rarely.models import states
 
 _REMEMBERED = 512
@@ -135,7 +136,8 @@ def remembered(key: Hashable, make: Callable[[], _Made]) -> _Made:
     with _lock:
         if key not in _made:
             try:
-                _made[key] = make()
+                with without_collection():
+                    _made[key] = make()
             except NotCompilable as refusal:
                 _made[key] = refusal
             if len(_made) > _REMEMBERED:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from numba.extending import register_jitable
 
 from rarely import jit
 from rarely.backends.draws.stream import KINDS
@@ -136,11 +137,11 @@ class _Batch:
         self.passed, self.length = [(self.x[:0], rows[:, :0])], 0
         self.clocks, self.rules = (
             rows[CLOCK],
-            np.array([problem.sign, request.target, request.floor, request.records]),
+            np.array([problem.sign, request.target, request.floor]),
         )
-        self.is_plain = functions.keys() - {"start", "score"} == {"step"} and not (
-            self.dwells or request.traced or isinstance(rng, BatchGenerator) or request.steering
-        )
+        is_simple = functions.keys() - {"start", "score"} == {"step"} and not (self.dwells or request.traced)
+        is_alike = request.records == request.bounds.shape[1] == 1
+        self.is_plain = is_simple and is_alike and not (isinstance(rng, BatchGenerator) or request.steering)
 
     def run(self, halt: np.ndarray) -> Propagated:
         request, steps, calls = self.request, 0, 0
@@ -245,7 +246,7 @@ class _Batch:
         return self.set_aside(filled, going) if filled else going
 
     def set_aside(self, filled: int, going: int) -> int:
-        """Have the states follow what `_sift` did to the rows."""
+        """Have the states follow what `_set_aside` did to the rows."""
         x, (places, slots, origins) = self.x, self.notes[:3, :filled].copy()
         self.stopped.append(x[places])
         self.slots.append(slots)
@@ -272,6 +273,12 @@ class _Batch:
 # In NumPy, this bookkeeping between two steps would cost more than a simple step.
 
 
+@register_jitable(forceinline=True)
+def _guide(score: float, target: float, floor: float) -> float:
+    guide = -LARGEST if score < -LARGEST else LARGEST if score > LARGEST else score
+    return math.inf if score >= target else -math.inf if score <= floor else guide
+
+
 @jit.cached
 def _judge(
     rows: np.ndarray, scores: np.ndarray, sign: float, target: float, floor: float, keeps_highest: bool
@@ -280,8 +287,7 @@ def _judge(
     signed, guides, tallies = rows[SCORE], rows[GUIDE], rows[TALLY]
     for i in range(len(scores)):
         signed[i] = score = sign * scores[i]
-        guide = -LARGEST if score < -LARGEST else LARGEST if score > LARGEST else score
-        guides[i] = math.inf if score >= target else -math.inf if score <= floor else guide
+        guides[i] = _guide(score, target, floor)
     for i in range(len(scores) * keeps_highest):
         tallies[i] = signed[i] if signed[i] > tallies[i] else tallies[i]
 
@@ -290,37 +296,55 @@ def _judge(
 def _tick(
     rows: np.ndarray, scores: np.ndarray, rules: np.ndarray, paused: bool, out: np.ndarray, notes: np.ndarray
 ) -> tuple[int, int]:
-    """Advance the clocks by 1, judge and sift. If a score is NaN, it does nothing and returns -1."""
-    (sign, target, floor, records), clocks, numbers = rules, rows[CLOCK], 0
+    """Advance the clocks by 1, and sift by one window for all. Only those that leave are judged.
+
+    If a score is NaN, it does nothing and returns -1.
+    """
+    (sign, target, floor), clocks, tallies, numbers = rules, rows[CLOCK], rows[TALLY], 0
+    low, high, stop = rows[_LOW, 0], rows[_HIGH, 0], rows[_STOP, 0]
     for i in range(len(scores)):
         numbers += scores[i] == scores[i]
     if numbers < len(scores):
         return -1, 0
+    leaves = np.zeros(len(scores) + 8, np.uint8)
     for i in range(len(scores)):
-        clocks[i] += 1.0
-    _judge(rows, scores, sign, target, floor, True)
-    return _sift(rows, len(scores), int(records), paused, out, notes)  # type: ignore[no-any-return]
+        score, clocks[i] = sign * scores[i], clocks[i] + 1.0
+        tallies[i], guide = score if score > tallies[i] else tallies[i], _guide(score, target, floor)
+        leaves[i] = paused | (not ((low <= guide) & (guide <= high) & (clocks[i] < stop)))
+    filled, going = _set_aside(rows, leaves, 1, True, out, notes)
+    for k in range(filled):
+        score = out[SCORE, notes[1, k]] = sign * scores[notes[0, k]]
+        out[GUIDE, notes[1, k]] = _guide(score, target, floor)
+    return filled, going
 
 
 @jit.cached
 def _sift(
     rows: np.ndarray, count: int, records: int, paused: bool, out: np.ndarray, notes: np.ndarray
 ) -> tuple[int, int]:
-    """Copy the particles that fill a slot into `out`, and give the place of each that stops to the last one.
-
-    Returns how many filled a slot and how many go on. For the states to follow suit, `notes` gets a row
-    each of the places that filled a slot, their slots, and the particles that now stand there.
-    """
     guides, clocks, lows, highs, stops = rows[GUIDE], rows[CLOCK], rows[_LOW], rows[_HIGH], rows[_STOP]
-    leaves, waiting = np.zeros(count + 8, np.uint8), 0
+    leaves = np.zeros(count + 8, np.uint8)
     for i in range(count):
         leaves[i] = paused | (not ((lows[i] <= guides[i]) & (guides[i] <= highs[i]) & (clocks[i] < stops[i])))
+    return _set_aside(rows, leaves, records, paused, out, notes)  # type: ignore[no-any-return]
+
+
+@jit.cached
+def _set_aside(
+    rows: np.ndarray, leaves: np.ndarray, records: int, paused: bool, out: np.ndarray, notes: np.ndarray
+) -> tuple[int, int]:
+    """Copy the particles that fill a slot into `out`, and give the place of each that stops to the last one.
+
+    `leaves` marks them, and has 8 bytes to spare. Returns how many filled a slot and how many go on. For the
+    states to follow suit, `notes` gets a row each of the places that filled a slot, their slots, and the
+    particles that now stand there.
+    """
+    guides, clocks, highs, stops = rows[GUIDE], rows[CLOCK], rows[_HIGH], rows[_STOP]
+    count, waiting = len(leaves) - 8, 0
     for i in range(count):
         waiting += int(leaves[i])
     filled, place, eights = 0, count, leaves[: len(leaves) // 8 * 8].view(np.uint64)
-    origins = notes[
-        3
-    ]  # where the particle at a place came from, for those that leave and those that may move
+    origins = notes[3]  # where the particle at a place came from, for those that leave or may move
     for i in range(count - waiting, count):
         origins[i] = i
     while filled < waiting:

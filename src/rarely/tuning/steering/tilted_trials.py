@@ -62,7 +62,7 @@ class TiltedTrials:
             or least_particles(trials, rounds, tilts) * _path(steered) * trials.goal > _ROUGHER * to_beat
         ):
             return
-        strengthening = MOST_STRENGTHENING
+        strengthening, expected = MOST_STRENGTHENING, by_weight(rounds.reactive)
         for number in range(_MOST_TRIALS):
             particles = trials.affordable(self._wanted(last) if number else _LEAST_PARTICLES, _path(last))
             steps = max(round(_path(last) / slices), steered.method.steps)
@@ -77,7 +77,7 @@ class TiltedTrials:
             )
             work, least_work = trials.work_of(last), least * _path(last) * trials.goal
             cost = max(work, least_work) * (1 + selection_cost)
-            if is_admitted(trials, last, reactive, rounds.reactive):
+            if is_admitted(trials, last, reactive, expected):
                 if self.best is None or cost < self.best.cost:
                     self.best = TiltedTrial(last, least, cost)
                 if cost / trials.goal < _WORTH_MORE * last.run.calls:
