@@ -141,7 +141,7 @@ def test_work_that_was_cut_short_and_may_be_far_too_low_has_no_upper_limit(tmp_p
 def test_nor_has_a_quantile_that_is_read_from_such_work(side):
     event = Static(2, lambda x: side * abs(x).max(axis=1), mode="vectorized", **{SIDES[side]: side * 5.0})
     with pytest.warns(rarely.ReliabilityWarning):
-        found = rarely.quantile(event, 1e-6, max_calls=1500, seed=1)
+        found = rarely.quantile(event, 1e-6, max_calls=300, seed=1)
     assert "unchecked-proposal" in found.flags
     near, far = found.interval()[::side]
     assert math.isfinite(near) and far == side * math.inf

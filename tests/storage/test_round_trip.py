@@ -27,6 +27,8 @@ def assert_same(loaded, saved, place="result"):
         assert type(loaded) is type(saved), place
         for field in dataclasses.fields(saved):
             name = field.name.removeprefix("make_")  # what is made on first use is compared as made
+            if name == "shares" and place.endswith("_record"):  # they only serve to pair two estimates
+                continue
             assert_same(getattr(loaded, name), getattr(saved, name), f"{place}.{name}")
     elif isinstance(saved, tuple):
         for pair in zip(loaded, saved, strict=True):

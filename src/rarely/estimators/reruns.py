@@ -24,7 +24,6 @@ from rarely.factory import PREPARATION
 from rarely.methods.method import Method, check_method
 from rarely.parallel.progress import supervised
 from rarely.smc.engine import Engine
-from rarely.tuning.choice import choose
 
 _Made = TypeVar("_Made")
 # (event, method, options, resources) -> the answer, and the seconds that count against `max_seconds`
@@ -40,7 +39,7 @@ _HARMLESS = frozenset({"budget", "time-step"})  # to the error bar
 
 
 def solved(
-    event: Event, method: Method | None, options: Options, resources: Resources, tuner: Tuner = choose
+    event: Event, method: Method | None, options: Options, resources: Resources, tuner: Tuner | None = None
 ) -> tuple[Result, float]:
     """The `Solve` of a probability."""
     goal = options.goal

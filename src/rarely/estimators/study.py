@@ -59,7 +59,7 @@ class Study:
     store: Store
     notes: list[str] = field(default_factory=list)
     asked_rtol: float | None = None  # the user's, where this study has only a share of the error
-    tuner: Tuner = choose
+    tuner: Tuner | None = None  # in place of the whole pilot
     _discarded_calls: int = 0  # of runs that do not count
     _cut_off_calls: int = 0  # of the run that a budget cut off
     _findings: tuple[str, ...] = ()  # the sentences of the pilot that chose the method
@@ -174,7 +174,7 @@ class Study:
             pilot = Pilot(self.factory, *limits, attempt, [], log_least, self.paths > 0)
             # Until it has chosen, a budget that runs out leaves the earlier runs, and the doubts about them.
             try:
-                self.method, self.notes = self.store.tuned(pilot, self.tuner), pilot.notes
+                self.method, self.notes = self.store.tuned(pilot, self.tuner or choose), pilot.notes
             except WorkStopped:
                 self.notes += [] if attempt else pilot.notes
                 raise

@@ -28,7 +28,6 @@ from rarely.parallel.processes import Processes
 from rarely.parallel.progress import Progress, one_bar
 from rarely.parallel.signals import unwound_by_signals
 from rarely.results.parameters import Point, in_words
-from rarely.tuning.choice import choose
 from rarely.tuning.warm_start.choice import choose_after
 
 Make = Callable[..., Event]
@@ -113,7 +112,7 @@ class Family:
         folder = self.options.checkpoint and self.options.checkpoint / f"point-{name}"
         options = replace(self.options, goal=goal, seed=seed, paths=paths, checkpoint=folder)
         lends = earlier is not None and earlier.flags <= _OF_THE_MODEL
-        tuner = partial(choose_after, earlier) if earlier is not None and lends else choose
+        tuner = partial(choose_after, earlier) if earlier is not None and lends else None
         method = method or self.method
         try:
             if method is not None:
@@ -122,7 +121,7 @@ class Family:
             raise Failed(point, error) from error
 
         def solve(variant: Event, *rest: Any) -> tuple[Result, float]:
-            return solved(variant, *rest, tuner=tuner if variant is event else choose)  # type: ignore[misc]
+            return solved(variant, *rest, tuner=tuner if variant is event else None)  # type: ignore[misc]
 
         self.progress.begin(in_words(point))
         # A checkpoint that refuses this event does so on opening, and that ends the whole call.
