@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from statistics_help import assert_close, assert_right
-from tiers import slow
+from tiers import slow, validation
 
 import rarely
 from rarely.backends.measure import ChangeOfMeasure
@@ -152,7 +152,7 @@ def mixed_together(x, t, rng):
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("measure", [ChangeOfMeasure(1.5), slow(ChangeOfMeasure(3.0, 12.0, 4.0, 0.05))])
+@pytest.mark.parametrize("measure", [ChangeOfMeasure(1.5), validation(ChangeOfMeasure(3.0, 12.0, 4.0, 0.05))])
 def test_the_ratios_of_many_draws_add_up_along_a_path(mode, measure):
     step, count = mixed_together if mode == "vectorized" else mixed, 60_000 if measure.tails else 16_000
     particles = after_steps(step, mode, measure, steps=2, count=count)

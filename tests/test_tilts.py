@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from dynamic.cases import TOO_FEW_FOR_LANES, chain, gaussian_walk, modes, queue, quietly, same_bits
+from dynamic.cases import TOO_FEW_FOR_LANES, gaussian_walk, modes, queue, quietly, same_bits
 from scipy import stats
 from statistics_help import assert_right
 from test_steering import EXPONENTIAL, INTEGER, NORMAL, TWO_CELLS, UNIFORM, ladder, mixed, shifted, solved
@@ -216,10 +216,12 @@ def test_a_later_route_is_not_left_to_chance(seed):
 
 @pytest.mark.parametrize("share", [slow(0.03), validation(0.5)])
 def test_no_tilt_is_chosen_that_leaves_a_second_route_out(share):
-    """The walk may end far up or far down, and one tilt would lead only one way."""
-    up, down = 30.0, 6 * stats.norm.isf(stats.norm.sf(5.0) * share / (1 - share))
-    model = chain(lambda x, t, z: x + z, 0.0, "vectorized")
-    event = Endpoint(model, lambda x: np.maximum(x / up, -x / down), above=1.0, time=36)
+    """The queue may run away on either side of 0, and one tilt would lead only one way."""
+    further = round(math.log2((1 - share) / share))
+    model = rarely.Jump(
+        lambda n: (1.0 + (n < 0), 1.0 + (n > 0)), [1, -1], lambda rng: 1 - 2 * (rng.random() < 0.5)
+    )
+    event = Hitting(model, lambda n: n if n > 0 else -n - further, above=20, before=lambda n: n == 0)
     result = quietly(event, None, rtol=0.01)
-    assert_right(result, stats.norm.sf(5.0) / (1 - share), resolves=0.025)
+    assert_right(result, (1 / (2**20 - 1) + 1 / (2 ** (20 + further) - 1)) / 2, resolves=0.025)
     assert result.reliable

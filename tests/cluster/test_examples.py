@@ -20,6 +20,7 @@ def test_the_c_simulator_gives_the_gamblers_ruin(tmp_path):
     assert_right(result, example["exact"](4), resolves=0.5)
 
 
+@pytest.mark.validation
 def test_the_third_party_simulator_gives_the_gamblers_ruin():
     pytest.importorskip("ciw")
     example = runpy.run_path(EXAMPLES / "ciw_queue.py")

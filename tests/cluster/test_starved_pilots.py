@@ -80,7 +80,12 @@ def test_runs_are_kept_where_another_pilot_gains_nothing(tmp_path, pilots, budge
     ("ask", "budget", "exact"),
     [
         (lambda **options: rarely.quantile(SUM, stats.norm.sf(5), **options), 200, 10.0),
-        (lambda **options: rarely.mean_time(QUEUE, above=16, **options), 400_000, 3 * (2**17 - 18)),
+        pytest.param(
+            lambda **options: rarely.mean_time(QUEUE, above=16, **options),
+            400_000,
+            3 * (2**17 - 18),
+            marks=pytest.mark.validation,
+        ),
     ],
     ids=["quantile", "mean time"],
 )

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from cluster import simulators
 from cluster.simulators import bits, callers, climb, eventually, is_alive, quick_climb, slow_climb, walk
-from tiers import slow
+from tiers import quick, slow, validation
 
 import rarely
 
@@ -73,7 +73,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", [slow(case) if "compiled" in case else case for case in CASES])
+TIERS = {"compiled": slow, "compiled in lanes": validation}
+
+
+@pytest.mark.parametrize("case", [TIERS.get(case, quick)(case) for case in CASES])
 def test_the_same_bits_on_any_executor(case, pool):
     event, options = CASES[case]
     expected = bits(rarely.estimate(event, **options))

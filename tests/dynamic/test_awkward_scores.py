@@ -62,7 +62,7 @@ def test_coins_tie(mode):
     assert_right(sharply(race, AdaptiveSplitting(4000, keep=0.5)), exact)
 
 
-@modes(python=validation)
+@modes(compiled=validation, python=validation)
 @pytest.mark.parametrize("sentinel", [-1e100, -math.inf])
 def test_a_sentinel_score(mode, sentinel):
     depth = min(DEPTH[mode], 3.0)

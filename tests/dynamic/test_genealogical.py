@@ -54,7 +54,7 @@ def test_the_spread_of_the_density_follows_the_paper_and_alpha_beats_beta():
     assert_close(measured[1] / measured[0], gain * math.sqrt(4 / runs), gain, resolves=0.35)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("tilt", BEST, ids=["alpha", "beta"])
 def test_their_own_estimator_of_the_variance_in_a_narrow_bin(tilt):
     results = (quietly(walk_to(AT), Genealogical(20_000, **tilt), runs=1, seed=seed) for seed in range(80))
@@ -93,13 +93,13 @@ def test_the_interval_of_a_single_run_holds(resampling):
         assert_coverage(count, 300, low=0.94, high=0.98)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_mean_path_to_the_event_is_a_straight_line():
     result = quietly(WALK.event, Genealogical(20_000, alpha=25 / 15), runs=40, paths=3000)
     assert_mean_is(result.expect(lambda path: path.states[[3, 8, 15]]), 25.57415 * np.array([3, 8, 15]) / 15)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("low", "alpha", "means"), [(6.1, 4.0, [1.72, 3.36, 5.02]), (7.0, 6.0, [1.92, 3.80, 5.67])]
 )

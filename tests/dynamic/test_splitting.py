@@ -34,6 +34,7 @@ def assert_variance(samples, exact):
     assert_close(np.var(samples, ddof=1), exact * math.sqrt(2 / (len(samples) - 1)), exact, resolves=0.25)
 
 
+@pytest.mark.validation
 def test_fixed_effort_has_the_variance_of_cerou_del_moral_le_gland_and_lezaud():
     reached = [1.0, *(gallery.get("drifted-walk", threshold=level).exact for level in LEVELS), WALK.exact]
     chances = np.divide(reached[1:], reached[:-1])

@@ -7,9 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from dynamic.cases import TOO_FEW_FOR_LANES, chain, every_mode, gaussian_walk, quietly, same_bits, splitters
+from dynamic.cases import (
+    TOO_FEW_FOR_LANES,
+    chain,
+    every_mode,
+    gaussian_walk,
+    modes,
+    quietly,
+    same_bits,
+    splitters,
+)
 from scipy import stats
 from statistics_help import assert_right
+from tiers import validation
 
 import rarely
 from rarely import AdaptiveSplitting, Endpoint, Genealogical, Hitting, Markov, MonteCarlo
@@ -103,7 +113,7 @@ def test_any_object_in_python_mode(wrap):
         assert history(path.states[-1]) == path.scores.tolist()
 
 
-@every_mode
+@modes(compiled=validation)
 def test_an_integer_start_may_lead_to_floats(mode):
     def ends(start, move, score):
         event = Endpoint(chain(move, start, mode), score, above=2.0, time=4)

@@ -70,7 +70,7 @@ def test_a_score_or_a_guide_that_turns_nan(mode):
         quietly(event, Genealogical(10, alpha=1.0))
 
 
-@every_mode
+@modes(compiled=validation)
 def test_a_guide_need_not_be_defined_where_the_event_is_decided(mode):
     def guide(x, t):
         return np.log(x) + np.sqrt(4.5 - x) + 0 * np.sqrt(5.5 - t)
@@ -128,7 +128,7 @@ def test_functions_that_return_the_wrong_thing(mode):
             quietly(Endpoint(Markov(step, np.zeros(2), mode=mode), score, above=1, time=2), MonteCarlo(5))
 
 
-@every_mode
+@modes(compiled=validation)
 def test_a_flat_score(mode):
     flat = Hitting(gaussian_walk(mode), lambda x: 0 * x, above=1.0, within=3)
     studies = [

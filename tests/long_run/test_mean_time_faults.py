@@ -18,7 +18,7 @@ from rarely import (
 QUEUE = queue()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_state_with_no_way_out_makes_the_time_infinite():
     model = Jump(lambda x: (1.0 * (x > 0), 1.0 * (x > 0)), [1, -1], 3)
     with pytest.warns(ReliabilityWarning, match="state 0, which has no way out"):
@@ -72,7 +72,7 @@ def test_a_small_budget_is_kept(max_calls):
     assert any(f"max_calls={max_calls:,}" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_budget_is_shared_out_when_the_accuracy_is_beyond_it():
     with pytest.warns(ReliabilityWarning, match="not 0.1%"):
         found = mean_time(QUEUE, above=30, rtol=0.001, max_calls=3 * 10**7, seed=8)

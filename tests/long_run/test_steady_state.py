@@ -15,7 +15,7 @@ def test_whole_and_fractional_factors(factors):
     assert_right(estimate(SteadyState(queue(), above=13), method, rtol=0.03, seed=2), 2.0**-13)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_jump_over_several_levels():
     method = Restart(500, np.linspace(0.1, 2.9, 29), 1.2)
     assert_right(
@@ -41,7 +41,7 @@ def test_a_window_shorter_than_the_climb_leaves_no_bias():
     assert_right(estimate(SteadyState(queue(), above=30), method, rtol=0.045, seed=6), 2.0**-30)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_below_and_a_guide():
     event = SteadyState(autoregression(), below=-3.5)
     assert_right(

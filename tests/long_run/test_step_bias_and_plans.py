@@ -14,7 +14,7 @@ def heun_tail(dt):
     return stats.norm.sf(2.0 / np.sqrt(variance))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_step_bias_shows_the_ratio_of_the_two_schemes():
     event = rarely.SteadyState(rarely.Diffusion(lambda x, t: -x, 2**0.5, 0.0, dt=0.8), above=2.0)
     bias = rarely.step_bias(event, rtol=0.02, seed=1)

@@ -184,7 +184,7 @@ def write_renamed_copy(place):
         path.write_text(text, encoding="utf-8")
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_renamed_copy_of_the_package_reads_and_writes_the_same(tmp_path):
     write_renamed_copy(tmp_path / "renamed")
     printed = []

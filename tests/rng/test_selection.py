@@ -29,6 +29,7 @@ def test_one_choice(call, probabilities):
     assert_counts(np.bincount(draw(call, P), minlength=5), probabilities)
 
 
+@pytest.mark.validation
 def test_many_choices_of_rows():
     rows = run("rng.choice(a, (n, 2), p=b)", np.arange(10).reshape(5, 2), P, n=50_000)
     assert rows.shape == (50_000, 2, 2) and (rows[..., 1] == rows[..., 0] + 1).all()

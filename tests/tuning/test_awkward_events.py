@@ -60,7 +60,7 @@ def test_awkward_scores_at_an_endpoint(score, threshold, exact):
     assert_right(sharply(ending("compiled", score, above=threshold), None), exact)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("sentinel", [-1e100, validation(-math.inf)])
 def test_a_sentinel_on_the_way_to_a_hit(sentinel):
     event = rarely.Hitting(

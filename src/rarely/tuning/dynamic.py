@@ -241,11 +241,14 @@ class _PathPilot(_DynamicPilot):
             self._learn_unsteered()
 
     def _learn_tilts(self) -> None:
-        """Not after a first method has failed, since tilts have no defence against what the fit missed."""
+        """Not after a first method has failed, since tilts have no defence against what the fit missed.
+
+        Nor for an Endpoint, whose runs must also give the tail of the usual paths.
+        """
         trials, rounds, steered = self.trials, self.rounds, self._steered
         if rounds is None or steered is None or rounds.reactive is None or self.pilot.attempt:
             return
-        if trials.calls_needed(steered) > trials.calls:
+        if trials.problem.kind is Kind.HITTING and trials.calls_needed(steered) > trials.calls:
             tilted = TiltedTrials(trials, rounds)
             with suppress(PilotBudgetSpent, ModelError):  # a tilt may take the model where it fails
                 tilted.learn(steered)
