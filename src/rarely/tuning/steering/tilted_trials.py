@@ -43,19 +43,14 @@ class TiltedTrial(NamedTuple):
 
 class TiltedTrials:
     def __init__(self, trials: Trials, rounds: SteeringRounds) -> None:
-        self._trials, self._rounds, self._exploration = trials, rounds, rounds.exploration
+        self._trials, self._rounds = trials, rounds
         self.best: TiltedTrial | None = None  # of those that were admitted
 
     def learn(self, steered: Trial[SteeredSplitting]) -> None:
         """It may raise `PilotBudgetSpent`, and leaves `best` usable."""
-        trials, rounds, fit, width = (
-            self._trials,
-            self._rounds,
-            self._rounds.committor,
-            self._exploration.width,
-        )
+        trials, rounds, fit = self._trials, self._rounds, self._rounds.committor
         assert fit is not None and rounds.reactive is not None
-        tilts = first_tilts(fit, self._exploration.draws.slots, math.isfinite(trials.problem.horizon))
+        tilts = first_tilts(fit, rounds.exploration.draws.slots, math.isfinite(trials.problem.horizon))
         to_beat, last, slices = trials.work_of(steered) * trials.steering_cost, steered, _SLICES
         if (
             tilts is None
@@ -66,15 +61,15 @@ class TiltedTrials:
         for number in range(_MOST_TRIALS):
             particles = trials.affordable(self._wanted(last) if number else _LEAST_PARTICLES, _path(last))
             steps = max(round(_path(last) / slices), steered.method.steps)
-            sampler = PathSampler(trials.problem, Slicing(steps), width, fit.tree, math.inf)
+            sampler = PathSampler(
+                trials.problem, Slicing(steps), rounds.exploration.width, fit.tree, math.inf
+            )
             with trials.limited(_LONGER * _path(last) * particles):
                 last = trials.run(tilted_method(steered.method, tilts, particles, steps), sampler)
             if (reactive := sampler.reactive()) is None:
                 return
-            least, selection_cost = (
-                least_particles(trials, rounds, tilts, sampler),
-                self._selection_cost(steps),
-            )
+            least = least_particles(trials, rounds, tilts, sampler)
+            selection_cost = self._selection_cost(steps)
             work, least_work = trials.work_of(last), least * _path(last) * trials.goal
             cost = max(work, least_work) * (1 + selection_cost)
             if is_admitted(trials, last, reactive, expected):
@@ -92,7 +87,7 @@ class TiltedTrials:
 
     def _selection_cost(self, steps: int) -> float:
         """For each call. What steering adds to one is mostly paid once a slice."""
-        return (self._trials.steering_cost - 1) * self._exploration.slicing.steps / steps
+        return (self._trials.steering_cost - 1) * self._rounds.exploration.slicing.steps / steps
 
     def _wanted(self, last: Trial) -> float:
         """Particles for the next trial."""

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from rarely.backends.draws.stream import EXPONENTIAL, NORMAL
+from rarely.backends.draws.stream import EXPONENTIAL, KINDS, NORMAL
 from rarely.backends.draws.tilts import MOST_UNIFORM_TILT
 from rarely.backends.steering import NO_SLOTS, Slots, Tilts
 from rarely.methods.cells import Tree
@@ -36,7 +36,7 @@ _MOST_MEAN = 50.0  # of an exponential
 
 def first_tilts(fit: Committor, slots: Slots, has_deadline: bool) -> Tilts | None:
     """One for all cells. `slots` are those of the exploration. None if nothing is drawn."""
-    draws, kinds = fit.sample.draws, Tilts(slots, np.empty((0, 0))).kinds
+    draws, kinds = fit.sample.draws, np.repeat(KINDS, slots)
     uses = fit.fluxes @ draws.uses
     means = _shifted_means(kinds, fit.fluxes @ draws.sums / np.maximum(uses, 1e-300))
     if draws.moves.shape[1]:
